@@ -1,0 +1,103 @@
+"""LLVM IR to machine code for this processor, through a cache on disk."""
+
+import ctypes
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+
+from kermack._errors import KermackError
+from kermack._files import write_all
+
+MOST_CACHED = 2000
+_PASSES = ("always_inliner", "sroa", "instruction_combine", "simplify_cfg", "loop_rotate", "new_gvn")
+_lock = threading.Lock()  # LLVM's global context serves one thread at a time
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """The name and features of the processor that code is made for."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return "generic", ""
+
+
+def register_width() -> int:
+    """How many numbers one vector register holds."""
+    features = processor()[1].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("KERMACK_CACHE") or platformdirs.user_cache_dir("kermack"))
+
+
+class Library:
+    """Compiled functions, which live as long as this object."""
+
+    def __init__(self, text: str) -> None:
+        name, features = processor()
+        triple = llvm.get_process_triple()
+        identity = repr((llvmlite.__version__, _PASSES, triple, name, features, text))
+        path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.code"
+        with _lock:
+            machine = llvm.Target.from_triple(triple).create_target_machine(
+                cpu=name, features=features, opt=2, jit=True
+            )
+            code = _read(path)
+            if code is None:
+                code = _compile(text, machine)
+                _write(path, code)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+
+    def function(self, name: str, kinds: Sequence[Any], result: Any = None) -> Callable[..., Any]:
+        """A function that runs without the interpreter lock."""
+        return ctypes.CFUNCTYPE(result, *kinds)(self._engine.get_function_address(name))
+
+
+def _compile(text: str, machine: llvm.TargetMachine) -> bytes:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
+    passes = llvm.create_new_module_pass_manager()
+    for name in _PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, builder)
+    return bytes(machine.emit_object(module))
+
+
+def _seal(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    """The cached code, unless it is absent, unreadable or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if stored[:32] == _seal(path, stored[32:]) else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    """The cache only saves time, so a folder that cannot be written is no error."""
+    with suppress(OSError, KermackError):
+        write_all({path: _seal(path, code) + code})
+        cached = list(path.parent.glob("?" * 64 + ".code"))
+        if len(cached) > MOST_CACHED:
+            for old in sorted(cached, key=os.path.getmtime)[: MOST_CACHED // 2]:
+                old.unlink()

@@ -1,0 +1,166 @@
+"""Running a problem over lanes and threads."""
+
+import os
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+from kermack import _progress
+from kermack._engine.implicit import ImplicitRun
+from kermack._engine.kernel import Kernel, aligned, compiled
+from kermack._engine.layout import Control, Layout, Status
+from kermack._engine.native import register_width
+from kermack._engine.problem import MOST_STIFF_STATES, Failure, Problem, Rows, Solution
+from kermack._engine.recording import CELLS_A_ROW, PADDING
+from kermack._errors import KermackError
+from kermack._language.graph import Array, shape_of, size_of
+
+
+def solve(problem: Problem, lanes: int | None = None, threads: int | None = None) -> Solution:
+    """Solve for each of `lanes` sets of inputs, or with the leanest code for a single one."""
+    width = 1 if lanes is None else lane_width(problem)
+    lanes = lanes or 1
+    job = _Job(problem, compiled(problem.system, width), lanes)
+    job.run(threads or available_threads())
+
+    layout = job.kernel.layout
+    status, implicit = job.reports[:lanes, Control.STATUS], np.zeros(lanes, bool)
+    failure = None
+    for lane in np.flatnonzero(status != Status.DONE).tolist():
+        if status[lane] in (Status.STIFF, Status.STALLED) and layout.driving <= MOST_STIFF_STATES:
+            _progress.report("Solving stiff equations", lane, lanes)
+            run = ImplicitRun(problem, lane)
+            status[lane], implicit[lane] = run.run(), True
+            job.values[:, lane] = run.values
+            if status[lane] == Status.DONE:
+                continue
+            failure = failure or _failure(Status(int(status[lane])), run.layout, run.work)
+        failure = failure or job.replay(lane)
+        job.values[:, lane] = np.nan
+
+    values = {
+        node: np.moveaxis(job.values[span, :lanes], 0, -1).reshape(lanes, -1, *shape_of(node.dims))
+        for node, span in job.rows.spans.items()
+    }
+    return Solution(values, job.reports[:lanes, Control.STEPS], status != Status.DONE, implicit, failure)
+
+
+def lane_width(problem: Problem) -> int:
+    """Two registers hide the latency of each other's arithmetic; directions are fewer than draws."""
+    return register_width() * (1 if problem.system.compartment_changes else 2)
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_memory(size: float, mend: str) -> None:
+    """Refuse at once what would take more than half of the machine's memory."""
+    memory = 16e9
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if size > memory / 2:
+        raise KermackError(
+            f"This needs {size / 1e9:,.1f} GB of memory, and the limit on this machine is "
+            f"{memory / 2e9:,.1f} GB. {mend}"
+        )
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(32, available_threads()), "kermack")
+
+
+def _failure(status: Status, layout: Layout, work: Array) -> Failure:
+    places = layout.inputs | {node: layout.state + i for node, i in layout.offsets.items()}
+    leaves = {
+        node: work[first : first + size_of(node.dims)].reshape(shape_of(node.dims)).copy()
+        for node, first in places.items()
+    }
+    return Failure(status, float(work[Control.TIME]), leaves, int(work[Control.LAST_EVENT]))
+
+
+class _Job:
+    def __init__(self, problem: Problem, kernel: Kernel, lanes: int) -> None:
+        self.problem, self.kernel = problem, kernel
+        layout = kernel.layout
+        self.width = layout.width
+        self.blocks = -(-lanes // self.width)
+        padded = self.blocks * self.width
+        self.rows = Rows.of(problem.outputs, layout)
+        shape = (len(self.rows.runs), padded, len(problem.times))
+        check_memory(
+            8.0 * (np.prod(shape, dtype=float) + layout.size * self.width),
+            "Ask for fewer draws or outputs, or raise 'every' in [time].",
+        )
+        self.values = np.empty(shape)
+        self.reports = np.zeros((padded, 3))
+        self.times = np.concatenate([[problem.start], problem.times, np.full(PADDING, np.inf)])
+        self.given = problem.given(layout)
+        varied = [node for node in layout.inputs if problem.varies(node)]
+        cells = [layout.inputs[node] + np.arange(size_of(node.dims)) for node in varied]
+        self.varied_cells = np.concatenate([np.zeros(0, np.int64), *cells])
+        columns = [problem.inputs[node].reshape(lanes, -1) for node in varied]
+        # Spare lanes repeat the last one.
+        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[np.arange(padded).clip(0, lanes - 1)]
+        self.cancelled = np.zeros(1, np.int64)
+
+    def run(self, threads: int) -> None:
+        """The work is on other threads, so that this one stays free to hear Ctrl-C."""
+        size = max(1, min(32, self.blocks // (4 * threads)))
+        shares = iter([range(i, min(i + size, self.blocks)) for i in range(0, self.blocks, size)])
+
+        def work() -> None:
+            workspace = self.kernel.workspace()
+            for blocks in shares:
+                if not self.cancelled[0]:
+                    self._solve(workspace, blocks)
+
+        tasks = [_pool(os.getpid()).submit(work) for _ in range(min(threads, self.blocks))]
+        try:
+            while wait(tasks, 0.1, FIRST_EXCEPTION).not_done:
+                done = np.count_nonzero(self.reports[:, Control.STATUS])
+                _progress.report("Solving", int(done), len(self.reports))
+        except BaseException:
+            self.cancelled[0] = 1
+            wait(tasks)
+            raise
+        for task in tasks:
+            task.result()
+
+    def replay(self, lane: int) -> Failure:
+        """Run a failed lane's block again, to see the state in which it stopped."""
+        block, place = divmod(lane, self.width)
+        span = slice(block * self.width, (block + 1) * self.width)
+        kept = self.values[:, span].copy(), self.reports[span].copy()
+        workspace = self.kernel.workspace()
+        self._solve(workspace, range(block, block + 1))
+        self.values[:, span], self.reports[span] = kept
+        status = Status(int(self.reports[lane, Control.STATUS]))
+        return _failure(status, self.kernel.layout, workspace[:, place])
+
+    def _solve(self, workspace: Array, blocks: range) -> None:
+        first = blocks.start * self.width
+        row_cells = aligned(len(self.rows.runs) * CELLS_A_ROW, self.width)
+        self.kernel.solve(
+            workspace.ctypes.data,
+            self.kernel.layout.indices.ctypes.data,
+            self.given.ctypes.data,
+            self.varied_cells.ctypes.data,
+            len(self.varied_cells),
+            self.varied[first:].ctypes.data,
+            len(blocks),
+            self.times[1:].ctypes.data,
+            len(self.problem.times),
+            self.rows.runs.ctypes.data,
+            self.rows.sizes,
+            len(self.rows.runs),
+            row_cells.ctypes.data,
+            self.values[:, first:].ctypes.data,
+            self.values.shape[1] * self.values.shape[2],
+            self.reports[first:].ctypes.data,
+            self.cancelled.ctypes.data,
+        )

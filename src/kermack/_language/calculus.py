@@ -1,0 +1,121 @@
+"""Exact transformations of the expression graph: derivatives, and rates per head."""
+
+from collections.abc import Mapping, Sequence
+
+from kermack._language.graph import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    at_most,
+    less,
+    rebuild,
+    walk,
+    where,
+)
+
+
+def differentiate(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
+    """The change in each root when each node in `seeds` changes by its seed."""
+    changes = dict(seeds)
+    for node in walk(roots, seeds):
+        if node not in changes:
+            moved = [changes[arg] for arg in node.args]
+            changes[node] = _chain(node, moved) if any(d is not ZERO for d in moved) else ZERO
+    return [changes[root] for root in roots]
+
+
+def _chain(node: Node, changes: list[Node]) -> Node:
+    a, b = node.args[0], node.args[-1]
+    da, db = changes[0], changes[-1]
+    match node.op:
+        case "+" | "-" | "neg" | "sum" | "shift":
+            return rebuild(node, changes)
+        case "*" | "matmul":
+            return rebuild(node, [da, b]) + rebuild(node, [a, db])
+        case "/" | "share":
+            return rebuild(node, [da - node * db, b])
+        case "inverse":
+            return -(node * (node * da))
+        case "pick":
+            return rebuild(node, [da, b])
+        case "where":
+            return where(a, changes[1], db)
+        case "min":
+            return where(at_most(a, b), da, db)
+        case "max":
+            return where(at_most(b, a), da, db)
+        case "abs":
+            return where(less(a, 0), -da, da)
+        case "^":
+            by_base = _if_moved(da, b * apply("^", a, b - 1) * da)
+            return by_base + _if_moved(db, where(node, node * apply("log", a) * db, 0))
+        case "sqrt":
+            return apply("share", da, 2 * node)
+        case "exp":
+            return node * da
+        case "log":
+            return apply("share", da, a)
+        case "sin":
+            return apply("cos", a) * da
+        case "cos":
+            return -(apply("sin", a) * da)
+        case "tanh":
+            return (1 - node * node) * da
+    assert node.op in (*COMPARISONS, "floor"), node.op
+    return ZERO
+
+
+def _if_moved(change: Node, effect: Node) -> Node:
+    """A power of zero has an infinite slope, which must not meet a change of zero."""
+    return where(change, effect, 0)
+
+
+def per_head(rate: Node, source: Node) -> Node | None:
+    """`rate` with the factor `source` taken out, where it has one."""
+    found: dict[Node, Node | None] = {source: ONE, ZERO: ZERO}
+    for node in walk([rate], found):
+        if node not in found:
+            found[node] = _without_factor(node, [found[arg] for arg in node.args])
+    return found[rate]
+
+
+def _without_factor(node: Node, parts: list[Node | None]) -> Node | None:
+    match node.op, parts:
+        case "*" | "/" | "share", [Node() as part, _]:
+            return rebuild(node, [part, node.args[1]])
+        case "*", [_, Node() as part]:
+            return node.args[0] * part
+        case "+" | "-" | "min" | "max", [Node() as first, Node() as second]:
+            return rebuild(node, [first, second])
+        case "neg", [Node() as part]:
+            return -part
+        case "where", [_, Node() as yes, Node() as no]:
+            return where(node.args[0], yes, no)
+        case "^", [Node() as part, _] if node.args[1].op == "const" and node.args[1].data >= 1:
+            return part * apply("^", node.args[0], node.args[1] - 1)
+    return None
+
+
+def vanishes(rate: Node, source: Node) -> bool:
+    """Whether `rate`, taken to be never negative, is sure to be zero when `source` is."""
+    zero = {source, ZERO}
+    for node in walk([rate], zero):
+        flags = [arg in zero for arg in node.args]
+        match node.op:
+            case "*" | "min":
+                gone = any(flags)
+            case "+" | "-" | "max":
+                gone = all(flags)
+            case "/" | "share" | "neg" | "abs" | "sin" | "tanh":
+                gone = flags[0]
+            case "^":
+                gone = flags[0] and node.args[1].op == "const" and node.args[1].data >= 1
+            case "where":
+                gone = all(flags[1:])
+            case _:
+                gone = False
+        if gone:
+            zero.add(node)
+    return rate in zero

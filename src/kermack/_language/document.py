@@ -1,0 +1,117 @@
+"""A model file's text, and the line on which each of its keys stands."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from kermack._errors import KermackError, Place
+from kermack._files import read_bytes
+
+MOST_BYTES = 20_000_000
+
+Key = tuple[str, ...]
+
+_TOKEN = re.compile(
+    r'''"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*'''
+    r"|[\w-]+|[\[\]{}=,\n]",
+    re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class Document:
+    """Where a model came from. One built in Python has no path and no text."""
+
+    path: Path | None = None
+    text: str = ""
+
+    @classmethod
+    def read(cls, path: Path) -> "Document":
+        content = read_bytes(path, MOST_BYTES)
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            text = content.decode("utf-16" if wide else "utf-8-sig")
+        except UnicodeDecodeError as error:
+            place = Place(str(path), content.count(b"\n", 0, error.start) + 1)
+            raise KermackError("This is not UTF-8 text. Save the file as UTF-8.", place) from None
+        return cls(path, text.replace("\r\n", "\n").replace("\r", "\n"))
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path()
+
+    def tables(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self.text)
+        except RecursionError:
+            raise KermackError("Its brackets nest too deeply.", self.place(())) from None
+        except ValueError as error:
+            cause, _, position = str(error).partition(" (at ")
+            found = re.match(r"line (\d+)", position)
+            line = int(found[1]) if found else self.text.rstrip().count("\n") + 1
+            raise KermackError(
+                f"This is not valid TOML: {cause}. Put text and expressions in straight double "
+                "quotes, close every bracket, and give each name once.",
+                self._line(line),
+            ) from None
+
+    def place(self, key: Key) -> Place:
+        """The line of `key`, or of the nearest table that would hold it."""
+        if not self.text:
+            return Place(str(self.path) if self.path else ".".join(key) or "model")
+        while key and key not in self._lines:
+            key = key[:-1]
+        return self._line(self._lines[key]) if key else Place(str(self.path), 1)
+
+    def error(self, key: Key, message: str) -> KermackError:
+        return KermackError(message, self.place(key))
+
+    @contextmanager
+    def at(self, *key: str) -> Iterator[None]:
+        """Point any error that has no place yet at `key`."""
+        try:
+            yield
+        except KermackError as error:
+            raise error._at(self.place(key)) from None
+        except RecursionError:
+            raise self.error(key, "Definitions nest too deeply. Shorten the chain.") from None
+
+    def _line(self, number: int) -> Place:
+        lines = self.text.split("\n")
+        return Place(str(self.path), number, lines[min(number, len(lines)) - 1])
+
+    @cached_property
+    def _lines(self) -> dict[Key, int]:
+        """Only errors need this, so tomllib, which keeps no positions, does the real parsing."""
+        lines: dict[Key, int] = {}
+        table: Key = ()
+        key: Key = ()
+        words: Key = ()
+        open_values: list[tuple[str, Key]] = []
+        number, in_key = 1, True
+        for token in _TOKEN.findall(self.text):
+            if token == "\n" and not open_values:
+                words, in_key = (), True
+            elif in_key and token in ("=", "]") and words:
+                key = (open_values[-1][1] if open_values else table if token == "=" else ()) + words
+                table = key if token == "]" else table
+                for length in range(1, len(key) + 1):
+                    lines.setdefault(key[:length], number)
+                words, in_key = (), False
+            elif token in ("{", "[") and not in_key:
+                open_values.append((token, key))
+                in_key = token == "{"
+            elif token in ("}", "]") and open_values:
+                key, in_key = open_values.pop()[1], False
+            elif token == ",":
+                in_key = bool(open_values) and open_values[-1][0] == "{"
+            elif in_key and token[0] not in "#[]\n":
+                words += (token.strip("\"'"),)
+            number += token.count("\n")
+        return lines

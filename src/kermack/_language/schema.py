@@ -1,0 +1,234 @@
+"""The keys of a model file and the type of each."""
+
+import datetime as dt
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    WithJsonSchema,
+)
+
+from kermack._errors import KermackError, shorten, suggest
+from kermack._language.document import Document
+
+FORMAT = 1
+MOST_NESTING = 20
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
+
+
+def _is_expression(value: object) -> bool:
+    return _is_number(value) or isinstance(value, str)
+
+
+def _is_values(value: object) -> bool:
+    if isinstance(value, list | dict):
+        return all(map(_is_values, value.values() if isinstance(value, dict) else value))
+    return _is_expression(value)
+
+
+def _is_label(value: object) -> bool:
+    return isinstance(value, str | int | dt.date)
+
+
+def _is_labels(value: object) -> bool:
+    return all(map(_is_label, value)) if isinstance(value, list) else _is_label(value)
+
+
+def _accepting(test: Callable[[Any], bool], words: str) -> PlainValidator:
+    def validate(value: Any) -> Any:
+        if not test(value):
+            raise ValueError(f"should be {words}")
+        return value
+
+    return PlainValidator(validate)
+
+
+def _json(*types: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": list(types)})
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Expression = Annotated[
+    float | str,
+    _accepting(_is_expression, "a finite number, or an expression in quotes"),
+    _json("number", "string"),
+]
+Moment = Annotated[
+    float | str | dt.date,
+    _accepting(lambda v: _is_expression(v) or isinstance(v, dt.date), "a number or a date"),
+    _json("number", "string"),
+]
+Values = Annotated[
+    Any,
+    _accepting(_is_values, "a finite number, or a list or table of them"),
+    _json("number", "string", "array", "object"),
+]
+Label = Annotated[str | int, _accepting(_is_label, "text"), _json("string", "integer")]
+Labels = Annotated[
+    Any, _accepting(_is_labels, "text or a list of texts"), _json("string", "integer", "array")
+]
+Names = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class TimeTable(Table):
+    """The span of the run. Every rate is per `unit`."""
+
+    unit: Literal["day", "week", "month", "year"] = "day"
+    start: Moment | None = None
+    duration: Positive | None = None
+    end: Moment | None = None
+    every: Positive | None = None
+
+
+class SourceTable(Table):
+    """Where a series comes from."""
+
+    file: str | None = None
+    time: Names | None = None
+    column: Names | None = None
+    where: dict[str, Labels] = {}
+
+
+class DataTable(SourceTable):
+    """Source keys shared by all observations."""
+
+    kind: Literal["level", "new", "cumulative", "cases"] | None = None
+    first: Moment | None = Field(None, alias="from")
+    until: Moment | None = None
+
+
+class ObserveTable(DataTable):
+    """A series of data, the quantity in the model that it measures, and its noise."""
+
+    model: str
+    noise: str | None = None
+
+
+class ParameterTable(Table):
+    """A parameter: its value, its bounds if it is fitted, and its prior."""
+
+    value: Values | None = None
+    fit: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    prior: str | None = None
+
+
+def _as_table(value: Any) -> Any:
+    return value if isinstance(value, dict | ParameterTable) else {"value": value}
+
+
+class ScenarioTable(Table):
+    """What differs from the baseline."""
+
+    set: dict[str, Values] = {}
+    multiply: dict[str, Values] = {}
+
+
+class SolverTable(Table):
+    """How the equations are solved."""
+
+    method: Literal["ode"] = "ode"
+    relative_tolerance: Annotated[float, Field(ge=1e-13, le=0.01)] = 1e-8
+    absolute_tolerance: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
+    step: Positive | None = None
+
+
+class ModelTables(Table):
+    """A Kermack model file."""
+
+    format: Literal[1]
+    title: str = ""
+    time: TimeTable
+    compartments: Annotated[dict[str, Expression], Field(min_length=1)]
+    parameters: dict[
+        str,
+        Annotated[
+            ParameterTable,
+            BeforeValidator(_as_table, json_schema_input_type=float | str | ParameterTable),
+        ],
+    ] = {}
+    derived: dict[str, Expression] = {}
+    flows: dict[str, str] = {}
+    data: DataTable = DataTable()
+    observe: dict[str, ObserveTable] = {}
+    scenarios: dict[str, ScenarioTable] = {}
+    solver: SolverTable = SolverTable()
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made of what TOML holds, so that tuples, arrays and paths work from Python."""
+    if depth > MOST_NESTING:
+        raise KermackError(f"Lists and tables may nest {MOST_NESTING} deep.")
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, depth + 1) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist(), depth + 1)
+    return str(value) if hasattr(value, "__fspath__") else value
+
+
+def validate(tables: Mapping[str, Any], document: Document) -> ModelTables:
+    version = tables.get("format")
+    if _is_number(version) and FORMAT < tables["format"] < math.inf:
+        raise document.error(
+            ("format",), f"This Kermack reads format {FORMAT}, not {version}. Upgrade Kermack."
+        )
+    try:
+        return ModelTables.model_validate(plain(tables))
+    except ValidationError as error:
+        # A misspelt key also leaves a required one missing; the misspelling is the cause.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = tuple(part for part in fault["loc"] if isinstance(part, str))
+        raise document.error(key, _explain(key, fault)) from None
+
+
+_EXAMPLES = {
+    "format": "format = 1 as the first line",
+    "time": "a [time] table with a duration, such as duration = 100",
+    "compartments": "a [compartments] table of starting sizes, such as S = 999",
+}
+_PLAIN_WORDS = {
+    "model_type": "should be a table",
+    "dict_type": "should be a table",
+    "string_type": "should be text in quotes",
+    "float_type": "should be a number",
+}
+
+
+def _explain(key: tuple[str, ...], fault: Mapping[str, Any]) -> str:
+    inside = f" in [{'.'.join(key[:-1])}]" if key[:-1] else ""
+    if fault["type"] == "extra_forbidden":
+        return f"Unknown key '{key[-1]}'{inside}. {suggest(key[-1], _keys_of(key[:-1]), 'keys')}"
+    if fault["type"] == "missing":
+        return f"'{key[-1]}' is missing{inside}. Add {_EXAMPLES.get(key[-1], 'it')}."
+    wanted = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    wanted = _PLAIN_WORDS.get(fault["type"], wanted.partition(" after validation")[0])
+    wanted = "should " + wanted.partition("should ")[2]
+    return f"'{key[-1]}'{inside} {wanted}, but it is {shorten(repr(fault['input']))}."
+
+
+def _keys_of(key: tuple[str, ...]) -> list[str]:
+    kind: Any = ModelTables
+    for part in key:
+        kind = get_args(kind)[1] if get_origin(kind) is dict else kind.model_fields[part].annotation
+        while get_origin(kind) not in (None, dict):
+            kind = get_args(kind)[0]
+    return [field.alias or name for name, field in kind.model_fields.items()]
