@@ -1,0 +1,39 @@
+"""Compartmental epidemic models: write the flows once, then simulate, analyse, fit and compare.
+
+The names here are the whole public interface. Each is imported when it is first used.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from kermack._errors import KermackError
+    from kermack._facade.comparison import Comparison
+    from kermack._facade.fit import Fit
+    from kermack._facade.model import Model, load
+    from kermack._facade.report import Report
+    from kermack._facade.simulation import Simulation
+
+__all__ = ["Comparison", "Fit", "KermackError", "Model", "Report", "Simulation", "load"]
+
+_HOMES = {
+    "Comparison": "_facade.comparison",
+    "Fit": "_facade.fit",
+    "KermackError": "_errors",
+    "Model": "_facade.model",
+    "Report": "_facade.report",
+    "Simulation": "_facade.simulation",
+    "load": "_facade.model",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("kermack")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kermack' has no attribute '{name}'")
+    return getattr(_import_module(f"kermack.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -35,6 +35,14 @@ class KermackError(Exception):
         """The same error, pointing at `place` unless it already points somewhere."""
         return self if self._place else type(self)(self._message, place)
 
+    def _within(self, context: str) -> "KermackError":
+        """The same error, led by `context` unless it already points somewhere."""
+        lowered = self._message[0].lower() + self._message[1:]
+        return self if self._place else type(self)(f"{context}, {lowered}")
+
+    def _adding(self, sentence: str) -> "KermackError":
+        return type(self)(f"{self._message} {sentence}", self._place)
+
 
 def shorten(text: str, width: int = 60) -> str:
     return text if len(text) <= width else text[: width - 1] + "…"

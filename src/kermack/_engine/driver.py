@@ -46,7 +46,9 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
     with function.count(0, named["blocks"]) as block:
         frame.work[Control.TIME] = Memory(named["given"], REAL)[Control.TIME]
         with function.count(0, width) as lane, function.count(0, named["varied_count"]) as i:
-            value = Memory(named["varied"], REAL)[(block * width + lane) * named["varied_count"] + i]
+            value = Memory(named["varied"], REAL)[
+                (block * width + lane) * named["varied_count"] + i
+            ]
             scalars[Memory(named["varied_cells"], INT)[i] * width + lane] = value
         outputs = Outputs(
             times=Memory(named["times"], REAL),
@@ -60,7 +62,9 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
         )
         _Block(frame, equations, Recorder(frame, outputs)).run(named["cancelled"])
         with function.count(0, width) as lane, function.count(0, 3) as i:
-            Memory(named["reports"], REAL)[(block * width + lane) * 3 + i] = scalars[i * width + lane]
+            Memory(named["reports"], REAL)[(block * width + lane) * 3 + i] = scalars[
+                i * width + lane
+            ]
     function.finish()
 
 
@@ -181,5 +185,7 @@ class _Block:
         brief = step * share < frame.instant * 1e4
         count = brief.choose(self.stutters.get() + 1, 0)
         self.stutters.set(crossed.choose(count, self.stutters.get()))
-        frame.stop(self.stutters.get() > 1000 + 2 * (layout.length - layout.moving), Status.CHATTERING)
+        frame.stop(
+            self.stutters.get() > 1000 + 2 * (layout.length - layout.moving), Status.CHATTERING
+        )
         return crossed, share

@@ -122,7 +122,7 @@ class Emitter:
             case "sum" | "greatest":
                 return self._reduce(node, at)
             case "pick":
-                return self._pick(node, at)
+                return self._pick(node, at, here)
             case "shift":
                 place = at[node.data]
                 before = self._read(node.args[0], at | {node.data: (place - 1).max(0)})
@@ -139,14 +139,14 @@ class Emitter:
             result.set(result.get() + value if node.op == "sum" else result.get().max(value))
         return result.get()
 
-    def _pick(self, node: Node, at: Indices) -> Value:
+    def _pick(self, node: Node, at: Indices, here: dict[Node, Value]) -> Value:
         table, position = node.args
         last = node.data.size - 1
         if position.op == "const":
             place = self.function.integer(int(min(max(position.data, 0), last)))
             return self._read(table, at | {node.data: place})
         places, picked = self.function.allocate(self.kind), self.function.allocate(self.kind)
-        wanted = self._read(position, at)
+        wanted = self._read(position, at, here)
         places[0] = wanted.like(0).max(wanted).min(last)
         memory = self.known.get(table)
         if not isinstance(memory, Memory):

@@ -52,7 +52,9 @@ def _begin(module: Module, layout: Layout) -> Function:
     frame = Frame(module, layout, "begin")
     state, work = frame.state, frame.work
     work[Control.STATUS], work[Control.STEPS] = Status.RUNNING, 0
-    starts = [(v.start, v.leaf.dims, state + layout.offsets[v.leaf]) for v in layout.system.variables]
+    starts = [
+        (v.start, v.leaf.dims, state + layout.offsets[v.leaf]) for v in layout.system.variables
+    ]
     frame.assign(starts, work[Control.TIME])
     largest, small = Local(frame.lanes(0)), Local(frame.lanes(1))
     with frame.function.count(0, layout.compartments) as i:
@@ -100,7 +102,9 @@ def _settle(module: Module, layout: Layout, refresh: Function) -> Function:
         passes.set(passes.get() + 1)
         with function.when(passes.get() > most_passes):
             frame.stop(again, Status.CHATTERING)
-    soonest = reduce(lambda a, b: apply("min", a, b), (e.time for e in events if e.time), lift(math.inf))
+    soonest = reduce(
+        lambda a, b: apply("min", a, b), (e.time for e in events if e.time), lift(math.inf)
+    )
     work[Control.NEXT_EVENT] = work[Control.END].min(frame.compute(soonest, time))
     frame.call(refresh, frame.arguments[0])
     return function.finish()

@@ -105,7 +105,9 @@ class ImplicitRun:
             crossed = self._due(high, solver.y)
             while crossed and low < (middle := (low + high) / 2) < high:
                 low, high = (low, middle) if self._due(middle, path(middle)) else (middle, high)
-            passed = problem.times[self.recorded : np.searchsorted(problem.times, high - problem.instant)]
+            passed = problem.times[
+                self.recorded : np.searchsorted(problem.times, high - problem.instant)
+            ]
             if len(passed):
                 states = np.tile(self.state[:, None], len(passed))
                 states[: len(first)] = path(np.maximum(passed, before))
@@ -127,6 +129,8 @@ class ImplicitRun:
         return np.asarray(tolerances + settings.absolute_tolerance)
 
     def _record(self, states: Array) -> None:
+        # Anything further below zero than the tolerance has already stopped the run.
+        states[: self.layout.compartments] = states[: self.layout.compartments].clip(0)
         bounds = self.rows.runs.ravel()
         padded = np.vstack([states, np.zeros(states.shape[1])])
         count = states.shape[1]

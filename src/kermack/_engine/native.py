@@ -18,7 +18,14 @@ from kermack._errors import KermackError
 from kermack._files import write_all
 
 MOST_CACHED = 2000
-_PASSES = ("always_inliner", "sroa", "instruction_combine", "simplify_cfg", "loop_rotate", "new_gvn")
+_PASSES = (
+    "always_inliner",
+    "sroa",
+    "instruction_combine",
+    "simplify_cfg",
+    "loop_rotate",
+    "new_gvn",
+)
 _lock = threading.Lock()  # LLVM's global context serves one thread at a time
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack._engine.layout import Control, Layout, Status
+from kermack._language.document import Key
 from kermack._language.graph import Array, Node, size_of
 from kermack._language.system import INSTANT, System
 
@@ -96,7 +97,7 @@ class Failure:
     status: Status
     time: float
     leaves: dict[Node, Array]
-    event: int
+    event: Key  # of the last event made
 
 
 @dataclass(frozen=True)

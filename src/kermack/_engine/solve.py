@@ -44,7 +44,9 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
         node: np.moveaxis(job.values[span, :lanes], 0, -1).reshape(lanes, -1, *shape_of(node.dims))
         for node, span in job.rows.spans.items()
     }
-    return Solution(values, job.reports[:lanes, Control.STEPS], status != Status.DONE, implicit, failure)
+    return Solution(
+        values, job.reports[:lanes, Control.STEPS], status != Status.DONE, implicit, failure
+    )
 
 
 def lane_width(problem: Problem) -> int:
@@ -80,7 +82,9 @@ def _failure(status: Status, layout: Layout, work: Array) -> Failure:
         node: work[first : first + size_of(node.dims)].reshape(shape_of(node.dims)).copy()
         for node, first in places.items()
     }
-    return Failure(status, float(work[Control.TIME]), leaves, int(work[Control.LAST_EVENT]))
+    events = layout.system.events
+    event = events[int(work[Control.LAST_EVENT])].key if events else ()
+    return Failure(status, float(work[Control.TIME]), leaves, event)
 
 
 class _Job:
@@ -105,7 +109,9 @@ class _Job:
         self.varied_cells = np.concatenate([np.zeros(0, np.int64), *cells])
         columns = [problem.inputs[node].reshape(lanes, -1) for node in varied]
         # Spare lanes repeat the last one.
-        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[np.arange(padded).clip(0, lanes - 1)]
+        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[
+            np.arange(padded).clip(0, lanes - 1)
+        ]
         self.cancelled = np.zeros(1, np.int64)
 
     def run(self, threads: int) -> None:

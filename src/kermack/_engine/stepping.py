@@ -95,7 +95,9 @@ def accept(frame: Frame, lanes: Value) -> None:
     negative = Local(frame.lanes(0) < 0)
     with frame.function.count(0, layout.compartments) as i:
         before, after = state[i], frame.trial[i]
-        negative.set(negative.get() | ~((after >= abs(before) * -1e-9 - allowance) & (after < math.inf)))
+        negative.set(
+            negative.get() | ~((after >= abs(before) * -1e-9 - allowance) & (after < math.inf))
+        )
         after = lanes.choose((abs(after) < UNDERFLOW).choose(0, after), before)
         state[i] = after
         floors[i] = after.equals(0).choose(speck, (abs(after) > speck).choose(UNDERFLOW, floors[i]))

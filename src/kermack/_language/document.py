@@ -1,6 +1,7 @@
 """A model file's text, and the line on which each of its keys stands."""
 
 import codecs
+import hashlib
 import re
 import tomllib
 from collections.abc import Iterator
@@ -30,6 +31,7 @@ class Document:
 
     path: Path | None = None
     text: str = ""
+    digest: str = ""
 
     @classmethod
     def read(cls, path: Path) -> "Document":
@@ -40,7 +42,8 @@ class Document:
         except UnicodeDecodeError as error:
             place = Place(str(path), content.count(b"\n", 0, error.start) + 1)
             raise KermackError("This is not UTF-8 text. Save the file as UTF-8.", place) from None
-        return cls(path, text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        return cls(path, text, hashlib.sha256(content).hexdigest())
 
     @property
     def folder(self) -> Path:

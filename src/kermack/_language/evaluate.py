@@ -85,7 +85,9 @@ def compute(node: Node, args: Sequence[Array]) -> ArrayLike:
             return moved
         case "matmul":
             return _matmul(node, *args)
-    aligned = (align(value, arg.dims, node.dims) for value, arg in zip(args, node.args, strict=True))
+    aligned = (
+        align(value, arg.dims, node.dims) for value, arg in zip(args, node.args, strict=True)
+    )
     return _ELEMENTWISE[node.op](*aligned)
 
 

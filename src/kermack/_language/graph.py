@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 # Ranks order the dimensions in memory. Strata take 0, 1, 2... in the order of the file.
 PERIOD_RANK, LINK_RANK, STAGE_RANK = -1, 1000, 1001
@@ -54,7 +54,9 @@ class Pattern:
     def of(cls, dim: Dim, link: Dim, rows: NDArray[Any], columns: NDArray[Any]) -> Pattern:
         order = np.lexsort((columns, rows))
         starts = np.searchsorted(rows[order], np.arange(dim.size + 1))
-        return cls(dim, link, np.concatenate([starts, columns[order], order]).astype("i8").tobytes())
+        return cls(
+            dim, link, np.concatenate([starts, columns[order], order]).astype("i8").tobytes()
+        )
 
     def compressed(self) -> list[NDArray[np.int64]]:
         """Where each row starts; then, row by row, each entry's column and place along `link`."""

@@ -65,10 +65,10 @@ class Prior:
 
         a, b = self.arguments[:2]
         if self.family == "normal":
-            return a + b * _cut_normal(shares, (low - a) / b, (high - a) / b)
+            return a + b * cut_normal(shares, (low - a) / b, (high - a) / b)
         if self.family == "lognormal":
             first = math.log(low) if low else -math.inf
-            return np.exp(a + b * _cut_normal(shares, (first - a) / b, (math.log(high) - a) / b))
+            return np.exp(a + b * cut_normal(shares, (first - a) / b, (math.log(high) - a) / b))
         if self.family == "gamma":
             upper = low * b > a  # the far tail keeps its digits only as a complement
             cdf = special.gammaincc if upper else special.gammainc
@@ -77,7 +77,9 @@ class Prior:
             return np.asarray(inverse(a, first + shares * (last - first)) / b)
         origin, width = self.arguments[2], self.arguments[3] - self.arguments[2]
         first, last = special.betainc(a, b, (np.array([low, high]) - origin) / width)
-        return np.asarray(origin + width * special.betaincinv(a, b, first + shares * (last - first)))
+        return np.asarray(
+            origin + width * special.betaincinv(a, b, first + shares * (last - first))
+        )
 
     def penalty(self, x: Array) -> tuple[Array, Array, Array]:
         """Minus the log density, less a constant, with its slope and its curvature."""
@@ -106,14 +108,13 @@ def _power_penalty(x: Array, power: float) -> tuple[Array, Array, Array]:
     return -power * np.log(x), -power / x, power / x**2
 
 
-def _cut_normal(shares: Array, low: float, high: float) -> Array:
+def cut_normal(shares: Array, low: Array | float, high: Array | float) -> Array:
     """Quantiles of a standard normal cut to an interval, which may lie far out in a tail."""
     from scipy import special
 
-    if low > 0:
-        return -_cut_normal(1 - shares, -high, -low)
+    # The lower tail keeps its digits, so an interval above zero is mirrored.
+    sign = np.where(np.greater(low, 0), -1, 1)
     with np.errstate(divide="ignore"):
-        mixed = np.logaddexp(
-            special.log_ndtr(low) + np.log1p(-shares), special.log_ndtr(high) + np.log(shares)
-        )
-    return np.asarray(special.ndtri_exp(mixed))
+        below = special.log_ndtr(sign * low) + np.log1p(-shares)
+        above = special.log_ndtr(sign * high) + np.log(shares)
+    return np.asarray(sign * special.ndtri_exp(np.logaddexp(below, above).clip(None, 0)))

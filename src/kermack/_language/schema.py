@@ -26,14 +26,14 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
 
 
-def _is_expression(value: object) -> bool:
+def is_expression(value: object) -> bool:
     return _is_number(value) or isinstance(value, str)
 
 
 def _is_values(value: object) -> bool:
     if isinstance(value, list | dict):
         return all(map(_is_values, value.values() if isinstance(value, dict) else value))
-    return _is_expression(value)
+    return is_expression(value)
 
 
 def _is_label(value: object) -> bool:
@@ -63,12 +63,12 @@ def _listed(value: Any) -> Any:
 
 Expression = Annotated[
     float | str,
-    _accepting(_is_expression, "a finite number, or an expression in quotes"),
+    _accepting(is_expression, "a finite number, or an expression in quotes"),
     _json("number", "string"),
 ]
 Moment = Annotated[
     float | str | dt.date,
-    _accepting(lambda v: _is_expression(v) or isinstance(v, dt.date), "a number or a date"),
+    _accepting(lambda v: is_expression(v) or isinstance(v, dt.date), "a number or a date"),
     _json("number", "string"),
 ]
 Values = Annotated[
@@ -99,19 +99,20 @@ class TimeTable(Table):
 
 
 class SourceTable(Table):
-    """Where a series comes from."""
+    """Where values come from. `by` names the column that holds each stratum's labels."""
 
     file: str | None = None
     time: Names | None = None
     column: Names | None = None
     where: dict[str, Labels] = {}
+    by: dict[str, Names] = {}
 
 
 class DataTable(SourceTable):
     """Source keys shared by all observations."""
 
     kind: Literal["level", "new", "cumulative", "cases"] | None = None
-    first: Moment | None = Field(None, alias="from")
+    first: Moment | None = Field(default=None, alias="from")
     until: Moment | None = None
 
 
@@ -122,32 +123,86 @@ class ObserveTable(DataTable):
     noise: str | None = None
 
 
-class ParameterTable(Table):
-    """A parameter: its value, its bounds if it is fitted, and its prior."""
+class ParameterTable(SourceTable):
+    """A parameter: its values, its bounds if it is fitted, and its prior."""
 
     value: Values | None = None
     fit: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
     prior: str | None = None
+    over: Names = []
+    times: list[Moment] | None = None
+    between: Literal["step", "linear", "smooth"] | None = None
+    merge: Literal["sum"] | None = None
+    bands: Positive | list[float] | None = None
+    population: str | None = None
+    balance: bool = False
+    transpose: bool = False
 
 
-def _as_table(value: Any) -> Any:
-    return value if isinstance(value, dict | ParameterTable) else {"value": value}
+class ProfileTable(Table):
+    """Values at times since entering a compartment, joined by straight lines."""
+
+    times: Annotated[list[float], Field(min_length=2)]
+    values: Annotated[list[float], Field(min_length=2)]
 
 
-class ScenarioTable(Table):
-    """What differs from the baseline."""
+class StageTable(Table):
+    """The length of stay in a compartment. Its mean is set by the flows in `clock`."""
 
+    n: Expression | None = None
+    stay: str | None = None
+    survival: ProfileTable | None = None
+    infectivity: ProfileTable | None = None
+    clock: Names | None = None
+    continues: Names = []
+
+
+class StratumTable(SourceTable):
+    """The labels of a stratum's levels."""
+
+    labels: list[Label] | None = None
+
+
+class ChangeTable(Table):
     set: dict[str, Values] = {}
     multiply: dict[str, Values] = {}
+
+
+class InterventionTable(ChangeTable):
+    """A change to parameters, or a movement of people, at set times or when a condition holds."""
+
+    start: Moment | None = None
+    end: Moment | None = None
+    every: Expression | None = None
+    when: str | None = None
+    until: str | None = None
+    move: dict[str, Expression] = {}
+    add: dict[str, Expression] = {}
+
+
+class ScenarioTable(ChangeTable):
+    """What differs from the baseline."""
+
+    without: Names = []
+    interventions: dict[str, InterventionTable] = {}
+    last_phase: str | None = None
 
 
 class SolverTable(Table):
     """How the equations are solved."""
 
-    method: Literal["ode"] = "ode"
+    method: Literal["ode", "euler"] = "ode"
+    step: Positive | None = None
     relative_tolerance: Annotated[float, Field(ge=1e-13, le=0.01)] = 1e-8
     absolute_tolerance: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
-    step: Positive | None = None
+
+
+def _short_for(key: str, forms: Any) -> BeforeValidator:
+    """Let a bare value stand for a table that holds it under `key`."""
+    return BeforeValidator(
+        lambda value: value if isinstance(value, dict) else {key: value},
+        json_schema_input_type=forms,
+    )
 
 
 class ModelTables(Table):
@@ -155,17 +210,20 @@ class ModelTables(Table):
 
     format: Literal[1]
     title: str = ""
+    infected: Names | None = None
     time: TimeTable
+    strata: dict[
+        str, Annotated[StratumTable, _short_for("labels", list[str | int] | StratumTable)]
+    ] = {}
+    phases: dict[str, Moment] = {}
     compartments: Annotated[dict[str, Expression], Field(min_length=1)]
     parameters: dict[
-        str,
-        Annotated[
-            ParameterTable,
-            BeforeValidator(_as_table, json_schema_input_type=float | str | ParameterTable),
-        ],
+        str, Annotated[ParameterTable, _short_for("value", float | str | ParameterTable)]
     ] = {}
     derived: dict[str, Expression] = {}
     flows: dict[str, str] = {}
+    stages: dict[str, Annotated[StageTable, _short_for("n", int | str | StageTable)]] = {}
+    interventions: dict[str, InterventionTable] = {}
     data: DataTable = DataTable()
     observe: dict[str, ObserveTable] = {}
     scenarios: dict[str, ScenarioTable] = {}
@@ -196,7 +254,7 @@ def validate(tables: Mapping[str, Any], document: Document) -> ModelTables:
     except ValidationError as error:
         # A misspelt key also leaves a required one missing; the misspelling is the cause.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        key = tuple(part for part in fault["loc"] if isinstance(part, str))
+        key = tuple(p for p in fault["loc"] if isinstance(p, str) and "float" not in p)
         raise document.error(key, _explain(key, fault)) from None
 
 

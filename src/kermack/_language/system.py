@@ -1,5 +1,6 @@
 """What the engine solves: states with their rates of change, and events that make them jump."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from kermack._language.calculus import differentiate
@@ -14,6 +15,7 @@ from kermack._language.graph import (
     greatest,
     index,
     leaf,
+    leaves,
     substitute,
     total,
     walk,
@@ -75,6 +77,20 @@ class System:
             nodes += [event.due, event.lag, *(value for _, value in event.updates)]
             nodes += [event.time] if event.time else []
         return nodes
+
+    def with_modes(self, modes: Mapping[Node, Variable], also_read: list[Node]) -> "System":
+        """The system with those of `modes` that matter, and without events that change no other."""
+        needed = set(leaves(replace(self, events=()).roots() + also_read, "mode"))
+        events: list[Event] = []
+        while more := [
+            event
+            for event in self.events
+            if event not in events and any(t.op == "state" or t in needed for t, _ in event.updates)
+        ]:
+            events += more
+            needed |= set(leaves(replace(self, events=tuple(more)).roots(), "mode"))
+        kept = tuple(variable for mode, variable in modes.items() if mode in needed)
+        return replace(self, modes=kept, events=tuple(e for e in self.events if e in events))
 
     def keeping(self, wanted: set[Node]) -> "System":
         """The system with only the `wanted` tallies."""

@@ -22,7 +22,9 @@ def as_date(moment: object) -> dt.date | None:
         return moment.date()
     if isinstance(moment, dt.date):
         return moment
-    if isinstance(moment, str) and (found := re.fullmatch(r"\s*(\d{4})-(\d\d?)-(\d\d?)\s*", moment)):
+    if isinstance(moment, str) and (
+        found := re.fullmatch(r"\s*(\d{4})-(\d\d?)-(\d\d?)\s*", moment)
+    ):
         try:
             return dt.date(*map(int, found.groups()))
         except ValueError:

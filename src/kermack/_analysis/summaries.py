@@ -1,0 +1,137 @@
+"""Summaries of a run: peaks, the share ever infected, duration, and when a threshold is passed.
+
+They are found on a grid of their own, so the spacing of the output does not change them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack._analysis.cautions import counts_people
+from kermack._analysis.first_infections import first_infections
+from kermack._engine.simulation import Runner, settings_of
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import evaluate
+from kermack._language.graph import Array, Node, add_all, total
+from kermack._language.infection import Infection, find_infection
+
+_ZOOMS, _ZOOM = 3, 64
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each value is by lane, and NaN where it does not apply."""
+
+    peak: dict[str, Array]
+    peak_time: dict[str, Array]
+    share_infected: Array
+    duration: Array
+    threshold_time: Array
+
+
+def summarise(runner: Runner, per_100k: float = 5) -> Summary:
+    dynamics, lanes = runner.dynamics, runner.lanes or 1
+    infection = find_infection(dynamics)
+    sizes = {name: total(c.size) for name, c in dynamics.compartments.items()}
+    hosts = _hosts(infection)
+    ill = add_all(sizes[name] for name in infection.infectious if name in hosts)
+    excess = ill - add_all(sizes[name] for name in hosts) * (per_100k / 1e5)
+    searches: list[tuple[Node, Callable[[Array], Array]]] = [(n, _highest) for n in sizes.values()]
+    searches += [(ill - 1, _last_fall), (excess, _first_rise)]
+    times, values = _locate(runner, searches)
+    nothing = np.full(lanes, np.nan)
+    return Summary(
+        peak=dict(zip(sizes, values, strict=False)),
+        peak_time=dict(zip(sizes, times, strict=False)),
+        share_infected=share_infected(runner)[0] if hosts else nothing,
+        duration=times[-2] if hosts and counts_people(dynamics) else nothing,
+        threshold_time=times[-1] if hosts else nothing,
+    )
+
+
+def _hosts(infection: Infection) -> list[str]:
+    """The compartments to count people in: none where hosts cannot be told from vectors."""
+    own = [
+        any(
+            t.source in population and set(found) & set(population)
+            for t, found in infection.drivers.items()
+        )
+        for population in infection.populations
+    ]
+    if len(own) > 1 and not any(own):
+        return []
+    return [
+        n
+        for p, spreads in zip(infection.populations, own, strict=True)
+        if spreads or len(own) == 1
+        for n in p
+    ]
+
+
+def share_infected(
+    runner: Runner, end: float | None = None
+) -> tuple[Array, list[Array], list[Array]]:
+    """The share of hosts by lane; then for each population, the infected and everyone by stratum."""
+    dynamics = runner.dynamics
+    infection = find_infection(dynamics)
+    counted = first_infections(dynamics, infection)
+    times = np.array([0, end or dynamics.description.timeline.duration])
+    traced = runner.trace(counted.infections + counted.arrivals, times, counted.system)
+    count = len(infection.populations)
+    start = dynamics.start(runner.inputs)
+    at_start = evaluate(counted.infected + counted.everyone, start)
+    infected = [traced[i].sum(1) + at_start[i] for i in range(count)]
+    everyone = [traced[count + i].sum(1) + at_start[count + i] for i in range(count)]
+    hosts = [i for i, p in enumerate(infection.populations) if p[0] in _hosts(infection)]
+    sums = [
+        sum(part[i].reshape(len(part[i]), -1).sum(1) for i in hosts)
+        for part in (infected, everyone)
+    ]
+    with np.errstate(invalid="ignore"):
+        return np.divide(sums[0], sums[1]), infected, everyone
+
+
+def search_grid(dynamics: Dynamics) -> Array:
+    timeline = dynamics.description.timeline
+    if dynamics.system.discrete:
+        step = settings_of(dynamics).longest_step
+        steps = int(timeline.duration / step + 1e-9)
+        return np.arange(0, steps + 1, 1 + steps // 1_000_000) * step
+    days = timeline.duration / timeline.day
+    return np.linspace(0, timeline.duration, int(np.clip(days, 1000, 200_000)) + 1)
+
+
+def _highest(values: Array) -> Array:
+    """A size that only levels off is highest at the end, wherever rounding puts its maximum."""
+    level = (values[:, -1] >= values.max(1) * (1 - 1e-9)) & (values[:, -1] > values[:, 0])
+    return np.where(level, values.shape[1] - 1, values.argmax(1))
+
+
+def _first_rise(values: Array) -> Array:
+    above = values >= 0
+    return np.where(above.any(1), above.argmax(1), -1)
+
+
+def _last_fall(values: Array) -> Array:
+    """The first place from which the values stay below zero, if they ever were not."""
+    back = _first_rise(values[:, ::-1])
+    return np.where(back > 0, values.shape[1] - back, -1)
+
+
+def _locate(
+    runner: Runner, searches: list[tuple[Node, Callable[[Array], Array]]]
+) -> tuple[list[Array], list[Array]]:
+    """The time and value that each search picks, looking ever closer around a single run's picks."""
+    times = search_grid(runner.dynamics)
+    zooms = 0 if runner.lanes or runner.dynamics.system.discrete else _ZOOMS
+    for zoom in range(zooms + 1):
+        traced = runner.trace([node for node, _ in searches], times)
+        places = [pick(values) for (_, pick), values in zip(searches, traced, strict=True)]
+        if zoom < zooms:
+            around = [times[max(p[0] - 1, 0) : p[0] + 2] for p in places if p[0] >= 0]
+            closer = [np.linspace(near[0], near[-1], _ZOOM + 1) for near in around]
+            times = np.unique(np.concatenate([times, *closer]))
+            times = times[np.append(np.diff(times) > 1e-11 * times[-1], True)]
+    found = [np.where(place >= 0, times[place], np.nan) for place in places]
+    return found, [v[np.arange(len(v)), place] for v, place in zip(traced, places, strict=True)]

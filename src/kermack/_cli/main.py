@@ -1,0 +1,204 @@
+"""The `kermack` command."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from kermack._cli import output
+from kermack._cli.options import Data, File, Json, Out, Seed, Set, Threads, Where, model_of
+from kermack._errors import KermackError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"kermack {version('kermack')}")
+        raise typer.Exit
+
+
+@app.callback()
+def kermack(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Compartmental epidemic models: write the flows once, then simulate, fit and compare."""
+
+
+@app.command()
+def run(
+    file: File,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path("report"),
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    json: Json = False,
+) -> None:
+    """Do all that the file asks for, into report.html and CSV files."""
+    from kermack._report.terminal import as_text
+
+    report = model_of(file, settings, data, where).run(out, seed=seed, threads=threads)
+    if json:
+        output.say(output.as_json(report._json(), report.warnings))
+    else:
+        details = as_text(report._listings(), report.warnings)
+        output.say(
+            "\n".join(report.findings), details, f"Wrote {report.path} and CSV files beside it."
+        )
+
+
+@app.command()
+def simulate(
+    file: File,
+    method: Annotated[str | None, Option(help="Replace the file's [solver] method.")] = None,
+    draws: Annotated[int | None, Option(help="Run this many samples of the priors.")] = None,
+    no_priors: Annotated[bool, Option("--no-priors", help="Keep the values as written.")] = False,
+    outputs: Annotated[
+        list[str] | None, Option("--output", metavar="NAME", help="Keep only these series.")
+    ] = None,
+    per_100k: Annotated[
+        float, Option("--per-100k", min=0, help="The infectious per 100,000 that make an epidemic.")
+    ] = 5,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Run the values as written."""
+    model = model_of(file, settings, data, where)
+    result = model.simulate(
+        draws=draws,
+        seed=seed,
+        method=method,
+        threads=threads,
+        outputs=outputs,
+        priors=not no_priors,
+    )
+    result._per_100k = per_100k
+    output.deliver(result, json, out, model._inputs)
+
+
+@app.command()
+def fit(
+    file: File,
+    starts: Annotated[int | None, Option(help="How many points to start from.")] = None,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Estimate the free parameters from the data."""
+    model = model_of(file, settings, data, where)
+    output.deliver(model.fit(seed=seed, starts=starts, threads=threads), json, out, model._inputs)
+
+
+@app.command()
+def compare(
+    file: File,
+    draws: Annotated[int | None, Option(help="How many shared draws give the intervals.")] = None,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Fit what is free, then run every scenario."""
+    model = model_of(file, settings, data, where)
+    output.deliver(model.compare(draws=draws, seed=seed, threads=threads), json, out, model._inputs)
+
+
+@app.command()
+def check(
+    file: File,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    json: Json = False,
+) -> None:
+    """Validate the file and its data without running it, and print the equations."""
+    from kermack._facade.check import check as check_model
+    from kermack._report.terminal import as_text
+
+    found = check_model(model_of(file, settings, data, where))
+    if json:
+        output.say(output.as_json(found, found["warnings"]))
+        return
+    labels = {
+        "infected": "Infected compartments",
+        "infections": "Infections",
+        "free": "Free parameters",
+    }
+    facts = [f"{label}: {', '.join(found[key]) or 'none'}" for key, label in labels.items()]
+    blocks = ("\n".join(lines) for lines in (found["equations"], found["notes"], facts))
+    output.say(*blocks, as_text([], found["warnings"]), f"{file} is valid.")
+
+
+@app.command()
+def new(
+    name: Annotated[str | None, Argument(help="A model from the catalogue.")] = None,
+    out: Annotated[Path | None, Option(help="The file to write. NAME.toml by default.")] = None,
+    pathogen: Annotated[str | None, Option(help="Take R0 and the stays from this preset.")] = None,
+    json: Json = False,
+) -> None:
+    """List the catalogue of models, or copy one out to edit."""
+    from kermack._facade import catalogue
+    from kermack._report.terminal import as_text
+
+    if name is None:
+        listed = {"models": catalogue.titles(), "pathogens": catalogue.pathogens()}
+        hint = "Copy one with: kermack new seir --pathogen measles"
+        output.say(
+            output.as_json(listed, []) if json else f"{as_text(catalogue.listings())}\n\n{hint}"
+        )
+        return
+    path = catalogue.copy_out(name, out, pathogen)
+    done = f"Wrote {path}. Try: kermack run {path}"
+    output.say(output.as_json({"file": str(path)}, []) if json else done)
+
+
+@app.command()
+def schema(json: Json = False) -> None:
+    """Print the JSON Schema of the model file, for editors."""
+    from kermack._language.schema import ModelTables
+
+    output.say(output.as_json(ModelTables.model_json_schema(), []))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        with output.showing_progress():
+            app(arguments, prog_name="kermack")
+    except KermackError as error:
+        from kermack._report.terminal import printable
+
+        print(printable(str(error)), file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,69 @@
+"""The options that commands share, and the model that they describe."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from kermack._errors import KermackError, shorten
+
+if TYPE_CHECKING:
+    from kermack._facade.model import Model
+
+File = Annotated[Path, Argument(help="The model file.", metavar="FILE", show_default=False)]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Pin a parameter. Several values are a JSON list."),
+]
+Data = Annotated[str | None, Option(metavar="FILE", help="Read every observation from this file.")]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Replace a column's filter. COLUMN= removes it."),
+]
+Seed = Annotated[int, Option(help="The seed of every random stream.")]
+Threads = Annotated[int | None, Option(help="Threads to use. The default is every core.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[
+    Path | None, Option(help="Write a .csv or .json file, or every table into a folder.")
+]
+
+
+def pairs(option: str, texts: list[str] | None) -> list[tuple[str, str]]:
+    for text in texts or []:
+        if not text.partition("=")[0].strip() or "=" not in text:
+            raise KermackError(f"Cannot read {option} '{shorten(text)}'. Write it as NAME=VALUE.")
+    return [
+        (name.strip(), value.strip()) for name, _, value in (t.partition("=") for t in texts or [])
+    ]
+
+
+def filters(where: list[str] | None) -> dict[str, list[str] | None]:
+    """A column named more than once keeps the rows that have any of its values."""
+    found: dict[str, list[str] | None] = {}
+    for column, value in pairs("--where", where):
+        found[column] = [*(found.get(column) or []), value] if value else None
+    return found
+
+
+def _value(name: str, text: str) -> Any:
+    if not text.startswith(("[", "{")):
+        return text
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise KermackError(
+            f"Cannot read the values of '{name}'. Write them as [1, 2, 3]."
+        ) from None
+
+
+def model_of(
+    file: Path, settings: list[str] | None, data: str | None, where: list[str] | None
+) -> "Model":
+    from kermack._facade.model import load
+
+    model = load(file).using(data, filters(where))
+    try:
+        return model.set({name: _value(name, text) for name, text in pairs("--set", settings)})
+    except KermackError as error:
+        raise error._within("With --set") from None

@@ -1,0 +1,110 @@
+"""Printing and writing results, and showing progress on a terminal."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kermack import _progress
+from kermack._files import write_all
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from kermack._facade.result import Result
+
+_QUIET_SECONDS = 0.7
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity: what does not apply is null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        sound = value.dtype.kind == "f" and value.size and math.isfinite(abs(value).max())
+        return value.tolist() if sound else _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(content: dict[str, Any], warnings: Sequence[str]) -> str:
+    return json.dumps(_plain(content | {"warnings": warnings}), allow_nan=False)
+
+
+def say(*blocks: str) -> None:
+    from kermack._report.terminal import printable
+
+    _display.close()
+    print(printable("\n\n".join(block for block in blocks if block)))
+
+
+def deliver(result: "Result", json_wanted: bool, out: Path | None, inputs: Iterable[Path]) -> None:
+    from kermack._report.terminal import as_text
+
+    text = (
+        as_json(result._json(), result.warnings)
+        if json_wanted
+        else as_text(result._listings(), result.warnings)
+    )
+    if out is None:
+        say(text)
+        return
+    if out.suffix.lower() == ".json":
+        contents = {out: as_json(result._json(), result.warnings).encode()}
+    else:
+        from kermack._report.frames import to_csv
+
+        frames = result._frames()
+        single = out.suffix.lower() == ".csv"
+        paths = [out] if single else [out / f"{name}.csv" for name in frames]
+        contents = {
+            path: to_csv(frame) for path, frame in zip(paths, frames.values(), strict=False)
+        }
+    write_all(contents, inputs)
+    say(text, "" if json_wanted else f"Wrote {', '.join(map(str, contents))}")
+
+
+class _Display:
+    """One bar on standard error, which appears only once the work has proved to be long."""
+
+    def __init__(self) -> None:
+        self.began = time.monotonic()
+        self.bar: Progress | None = None
+
+    def __call__(self, task: str, done: int, total: int | None) -> None:
+        if self.bar is None and time.monotonic() - self.began > _QUIET_SECONDS:
+            from rich import progress
+            from rich.console import Console
+
+            columns = ("{task.description}", progress.BarColumn(), progress.TimeElapsedColumn())
+            self.bar = progress.Progress(
+                *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+            )
+            self.bar.add_task(task, total=None)
+            self.bar.start()
+        if self.bar:
+            (shown,) = self.bar.tasks
+            shown.total = total if done else None
+            self.bar.update(shown.id, description=task, completed=done)
+
+    def close(self) -> None:
+        if self.bar:
+            self.bar.stop()
+        self.bar, self.began = None, time.monotonic()
+
+
+_display = _Display()
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    try:
+        with _progress.listening(_display if sys.stderr.isatty() else None):
+            yield
+    finally:
+        _display.close()

@@ -1,0 +1,193 @@
+"""The model, and its verbs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
+
+from kermack._engine.draws import draw_priors
+from kermack._engine.simulation import Paths, Runner, series_nodes
+from kermack._engine.solve import check_memory
+from kermack._errors import KermackError, suggest
+from kermack._facade.arguments import whole
+from kermack._facade.simulation import Simulation
+from kermack._language.description import Description
+from kermack._language.document import Document
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import size_of
+from kermack._language.schema import FORMAT, SolverTable
+
+if TYPE_CHECKING:
+    from kermack._facade.comparison import Comparison
+    from kermack._facade.fit import Fit
+    from kermack._facade.report import Report
+
+
+def load(path: str | PathLike[str]) -> "Model":
+    """Read and check a model file."""
+    document = Document.read(Path(path))
+    return Model._of(Description.of(document.tables(), document))
+
+
+class Model:
+    """A compartmental model. Its keyword arguments are the tables of a model file.
+
+    A model never changes: `set` and `using` return another.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._dynamics = Dynamics(Description.of({"format": FORMAT, **tables}, Document()))
+        self._settings: dict[str, Any] = {}
+
+    @classmethod
+    def _of(cls, description: Description, settings: Mapping[str, Any] = {}) -> "Model":
+        model = cls.__new__(cls)
+        model._dynamics, model._settings = Dynamics(description), dict(settings)
+        return model
+
+    @property
+    def _description(self) -> Description:
+        return self._dynamics.description
+
+    def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> "Model":
+        """The model with these parameters pinned: neither fitted nor drawn.
+
+        One element can be named in the mapping, as in `{"beta[lockdown]": 0.1}`.
+        """
+        given = {**(values or {}), **more}
+        return self._of(self._description.pinning(given), self._settings | given) if given else self
+
+    def using(self, data: Any = None, where: Mapping[str, Any] | None = None) -> "Model":
+        """The model reading every observation from another file, or from a DataFrame.
+
+        `where` replaces the filters on those columns, and a value of None removes one.
+        """
+        if data is None and not where:
+            return self
+        if isinstance(data, str | PathLike):
+            data = Path(data)
+        elif data is not None:
+            if not hasattr(data, "columns"):
+                raise KermackError("'data' must be the path of a file, or a pandas DataFrame.")
+            data = data.copy()
+        before = self._description
+        changed = replace(
+            before,
+            data=before.data if data is None else data,
+            where={**before.where, **(where or {})},
+            files=replace(before.files, digests=dict(before.files.digests)),
+        )
+        return self._of(changed, self._settings)
+
+    def simulate(
+        self,
+        *,
+        draws: int | None = None,
+        seed: int = 0,
+        method: str | None = None,
+        threads: int | None = None,
+        outputs: Sequence[str] | None = None,
+        priors: bool = True,
+    ) -> Simulation:
+        """Run the values as written or, with `draws`, that many samples of every prior."""
+        draws, seed, threads = (
+            whole("draws", draws, 1),
+            whole("seed", seed, 0),
+            whole("threads", threads, 1),
+        )
+        dynamics = self._solved_by(method)
+        names = [outputs] if isinstance(outputs, str) else outputs
+        values, notes = {}, []
+        if draws:
+            cells = len(series_nodes(dynamics, names)) * size_of(self._description.dims)
+            size = 8.0 * draws * cells * len(self._description.timeline.times())
+            check_memory(size, "Ask for fewer draws or outputs, or raise 'every' in [time].")
+            values = draw_priors(self._description, draws, seed) if priors else {}
+            if not values:
+                notes.append("No parameter is drawn from a prior, so every draw is the same.")
+        return Simulation(
+            Paths.of(Runner.of(dynamics, values, draws, threads), names), tuple(notes)
+        )
+
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        starts: int | None = None,
+        threads: int | None = None,
+    ) -> "Fit":
+        """Estimate the free parameters, from the file's values and from `starts` - 1 other points."""
+        from kermack._facade.fit import Fit
+        from kermack._inference.fitting import fit
+
+        dynamics = self.using(data, where)._dynamics
+        return Fit(
+            fit(
+                dynamics,
+                whole("seed", seed, 0),
+                whole("starts", starts, 1),
+                whole("threads", threads, 1),
+            )
+        )
+
+    def compare(
+        self, *, draws: int | None = None, seed: int = 0, threads: int | None = None
+    ) -> "Comparison":
+        """Fit what is free, then run every scenario on shared draws."""
+        from kermack._facade.comparison import Comparison
+        from kermack._inference.comparison import compare
+
+        if self._can_fit:
+            return self.fit(seed=seed, threads=threads).compare(draws=draws)
+        counts = whole("draws", draws, 0), whole("seed", seed, 0), whole("threads", threads, 1)
+        return Comparison(compare(self._dynamics, None, *counts))
+
+    def run(
+        self, out: str | PathLike[str], *, seed: int = 0, threads: int | None = None
+    ) -> "Report":
+        """Do all that the file asks for, and write report.html and CSV files into the folder `out`."""
+        from kermack._facade.report import Report
+
+        return Report(self, Path(out), whole("seed", seed, 0), whole("threads", threads, 1))
+
+    @cached_property
+    def _can_fit(self) -> bool:
+        parameters = self._description.parameters.values()
+        return bool(self._dynamics.observations.all) and any(p.free.any() for p in parameters)
+
+    @property
+    def _inputs(self) -> list[Path]:
+        """Every file that the model names, whether or not it has been read."""
+        description = self._description
+        tables = description.tables
+        sources = [tables.data, *tables.observe.values()]
+        named = [description.document.folder / source.file for source in sources if source.file]
+        others = [p for p in (description.document.path, description.data) if isinstance(p, Path)]
+        return [*named, *others, *map(Path, description.files.digests)]
+
+    def _solved_by(self, method: str | None) -> Dynamics:
+        tables = self._description.tables
+        if method in (None, tables.solver.method):
+            return self._dynamics
+        methods = get_args(SolverTable.model_fields["method"].annotation)
+        if method not in methods:
+            raise KermackError(
+                f"There is no method '{method}'. {suggest(str(method), methods, 'methods')}"
+            )
+        solver = tables.solver.model_copy(update={"method": method})
+        return Dynamics(
+            replace(self._description, tables=tables.model_copy(update={"solver": solver}))
+        )
+
+    def __str__(self) -> str:
+        from kermack._language.printing import equations, notes
+
+        return "\n".join(equations(self._dynamics) + notes(self._dynamics))
+
+    def __repr__(self) -> str:
+        tables = self._description.tables
+        return f"<kermack.Model {tables.title or ', '.join(tables.compartments)!r}>"

@@ -1,0 +1,146 @@
+"""The main job: all that a file asks for, written as one page and tidy CSV files."""
+
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kermack import _progress
+from kermack._errors import KermackError
+from kermack._facade.fit import Fit
+from kermack._facade.result import Result
+from kermack._files import write_all
+from kermack._language import printing
+from kermack._language.schema import plain
+from kermack._report import figures, findings, frames
+from kermack._report.page import Picture, Section, page
+from kermack._report.words import Listing, number
+
+if TYPE_CHECKING:
+    from kermack._facade.model import Model
+
+
+class Report:
+    """What `Model.run` wrote, at `path`, with the `findings` and `warnings` that open it."""
+
+    def __init__(self, model: "Model", folder: Path, seed: int, threads: int | None) -> None:
+        if folder.is_file():
+            raise KermackError(f"'{folder}' is a file. Give --out the name of a folder.")
+        self._model, self._seed = model, seed
+        self.path = folder / "report.html"
+        self.findings: list[str] = []
+        self._results: dict[str, Result] = {}
+        sections = self._work(threads)
+        self.warnings = list(dict.fromkeys(w for r in self._results.values() for w in r.warnings))
+
+        _progress.report("Writing the report", 0)
+        document = model._description.document
+        title = model._description.tables.title or (
+            document.path.stem if document.path else "Model"
+        )
+        html = page(
+            title, self.findings, self.warnings, [*sections, self._equations(), self._provenance()]
+        )
+        tables = {
+            name: frame for r in self._results.values() for name, frame in r._frames().items()
+        }
+        contents = {folder / f"{name}.csv": frames.to_csv(frame) for name, frame in tables.items()}
+        write_all({self.path: html.encode()} | contents, model._inputs)
+        self._files = [self.path, *contents]
+
+    def _work(self, threads: int | None) -> list[Section]:
+        model, seed, sections = self._model, self._seed, []
+        description = model._description
+        fit: Fit | None = None
+        if model._can_fit:
+            fit = self._results["fit"] = model.fit(seed=seed, threads=threads)
+            self.findings += findings.of_fit(fit._estimate)
+            caption = "The data and the fitted model. The wide band adds the noise of reporting."
+            sections.append(
+                Section("The fit", [], [Picture("fit", fit.plot(), caption)], fit._listings())
+            )
+
+        run = self._results["simulation"] = (
+            fit.simulate() if fit else model.simulate(threads=threads)
+        )
+        self.findings += findings.of_run(model._dynamics, run._summary)
+        caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}."
+        pictures = [Picture("run", run.plot(), caption)]
+        if not fit and any(parameter.drawn.any() for parameter in description.parameters.values()):
+            names = list(description.tables.compartments)
+            ensemble = model.simulate(draws=400, seed=seed, threads=threads, outputs=names)
+            pictures.append(
+                Picture("draws", figures.run(ensemble._paths), "Over 400 draws from the priors.")
+            )
+        # The table of scenarios has the baseline's epidemic already.
+        tables = run._listings()[: 2 if description.tables.scenarios else None]
+        baseline = Section("The baseline", [], pictures, tables)
+
+        if description.tables.scenarios:
+            comparison = fit.compare() if fit else model.compare(seed=seed, threads=threads)
+            self._results["comparison"] = comparison
+            self.findings += findings.of_scenarios(comparison._contrast)
+            caption = "Each scenario" + (
+                ", with its 95% band." if comparison._contrast.draws else "."
+            )
+            picture = Picture("scenarios", comparison.plot(), caption)
+            sections.append(
+                Section("Scenarios", [], [picture], [*comparison._listings(), self._changes()])
+            )
+        return [*sections, baseline]
+
+    def _changes(self) -> Listing:
+        scenarios = self._model._description.tables.scenarios
+        rows = [[name, printing.changes(table) or "nothing"] for name, table in scenarios.items()]
+        return Listing("What each scenario changes", ["Scenario", "Change"], rows, labels=2)
+
+    def _equations(self) -> Section:
+        dynamics = self._model._dynamics
+        rows = []
+        for name, parameter in dynamics.description.parameters.items():
+            values = parameter.values.ravel()
+            shown = ", ".join(map(number, values[:8])) + (
+                f" and {len(values) - 8:,} more" if len(values) > 8 else ""
+            )
+            fitted = parameter.bounds and parameter.free.any() and self._model._can_fit
+            bounds = " to ".join(map(number, parameter.bounds or ()))
+            prior = str(parameter.prior) if parameter.drawn.any() else ""
+            rows.append([name, f"fitted within {bounds}" if fitted else shown, prior])
+        columns = 3 if any(row[2] for row in rows) else 2
+        header = ["Parameter", "Value", "Prior"][:columns]
+        listing = Listing("Parameters", header, [row[:columns] for row in rows], labels=3)
+        sentences = [
+            f"Rates are per {dynamics.description.timeline.unit}.",
+            *printing.notes(dynamics),
+        ]
+        return Section(
+            "The model", sentences, [], [listing] * bool(rows), printing.equations(dynamics)
+        )
+
+    def _provenance(self) -> Section:
+        description = self._model._description
+        document = description.document
+        rows = [["Kermack", version("kermack")], ["Seed", str(self._seed)]]
+        rows += [
+            [f"Set {name}", json.dumps(plain(value))]
+            for name, value in self._model._settings.items()
+        ]
+        rows += [
+            [f"Where {column}", str(value or "any")] for column, value in description.where.items()
+        ]
+        digests = (
+            {str(document.path): document.digest} if document.path else {}
+        ) | description.files.digests
+        rows += [[os.path.basename(name), f"SHA-256 {digest}"] for name, digest in digests.items()]
+        return Section("How this was made", listings=[Listing("", ["", ""], rows, labels=2)])
+
+    def _json(self) -> dict[str, Any]:
+        fit = self._results["fit"]._json() if "fit" in self._results else {}
+        return {"findings": self.findings, "files": [str(path) for path in self._files], **fit}
+
+    def _listings(self) -> list[Listing]:
+        return self._results["fit"]._listings() if "fit" in self._results else []
+
+    def __repr__(self) -> str:
+        return f"<kermack.Report {str(self.path)!r}>"

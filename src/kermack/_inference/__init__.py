@@ -1,0 +1,1 @@
+"""Likelihoods, fitting, intervals and scenarios."""

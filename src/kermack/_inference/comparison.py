@@ -1,0 +1,174 @@
+"""Scenarios on shared draws. Each difference is taken within a draw, and only then summarised."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack import _progress
+from kermack._analysis.cautions import cautions
+from kermack._engine.draws import draw_priors
+from kermack._engine.simulation import Paths, Runner, series_nodes
+from kermack._inference.fitting import Estimate
+from kermack._inference.predictive import DRAWS, INTERVAL
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import Array, Node, total
+from kermack._language.infection import find_infection
+from kermack._language.scenarios import Scenario
+
+INFECTIONS = "all infections"  # no name in a model has a space
+_MOST_VALUES = 5e7  # held for one scenario's bands
+
+
+class Span(NamedTuple):
+    """A value at the estimate, and its 95% interval over the draws: NaN without any."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+class Measure(NamedTuple):
+    """The `total` of a flow, or the `peak` or `final` size of a compartment."""
+
+    name: str
+    statistic: str
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """One scenario. `differences` are its measures less the baseline's, and `relative` that as a share."""
+
+    paths: Paths
+    bands: dict[str, Array]
+    measures: dict[Measure, Span]
+    differences: dict[Measure, Span]
+    relative: dict[Measure, Span]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    branches: dict[str, Branch]
+    draws: int
+    warnings: list[str]
+
+
+def compare(
+    dynamics: Dynamics, estimate: Estimate | None, draws: int | None, seed: int, threads: int | None
+) -> Contrast:
+    description = dynamics.description
+    count = DRAWS if draws is None else draws
+    central = estimate.space.inputs(estimate.values) if estimate else {}
+    drawn = (
+        {}
+        if not count
+        else estimate.draws(count)
+        if estimate
+        else draw_priors(description, count, seed)
+    )
+    count = count if drawn else 0
+    infections = find_infection(dynamics).flows
+    warnings = list(estimate.warnings) if estimate else []
+    runs: dict[str, Paths] = {}
+    lanes = {}
+    scenarios = {name: Scenario(description, name) for name in description.tables.scenarios}
+    for name, scenario in {"baseline": None, **scenarios}.items():
+        _progress.report("Running scenarios", len(runs), len(scenarios) + 1)
+        model = scenario.dynamics if scenario else dynamics
+        at_estimate, by_draw = (scenario.changed(v) if scenario else v for v in (central, drawn))
+        with scenario.named() if scenario else nullcontext():
+            runs[name] = Paths.of(Runner.of(model, at_estimate, None, threads))
+        warnings += [
+            warning if name == "baseline" else f"In the scenario '{name}': {warning}"
+            for warning in cautions(runs[name])
+            if warning not in warnings
+        ]
+        lanes[name] = _over_draws(model, by_draw, count, threads, infections) if count else ({}, {})
+
+    sound = np.all(
+        [np.isfinite(v) for _, measures in lanes.values() for v in measures.values()], axis=0
+    )
+    if count and not sound.all():
+        warnings.append(
+            f"{count - sound.sum():,} of {count:,} draws could not be run, and are left out of the "
+            "intervals. Narrow the bounds or priors to values that the model can take."
+        )
+    points = {
+        name: _measures(_totals(paths, infections), paths.runner.dynamics)
+        for name, paths in runs.items()
+    }
+    branches = {}
+    for name, paths in runs.items():
+        own, base = (
+            {m: np.append(v, lanes[n][1][m][sound] if count else []) for m, v in points[n].items()}
+            for n in (name, "baseline")
+        )
+        with np.errstate(all="ignore"):
+            branches[name] = Branch(
+                paths,
+                lanes[name][0],
+                {m: _span(values) for m, values in own.items()},
+                {m: _span(values - base.get(m, 0)) for m, values in own.items()},
+                {m: _span(values / base.get(m, np.nan) - 1) for m, values in own.items()},
+            )
+    return Contrast(branches, count, warnings)
+
+
+def _totals(paths: Paths, infections: tuple[str, ...]) -> dict[str, Array]:
+    return with_infections({name: paths.total(name) for name in paths.series}, infections)
+
+
+def with_infections(series: dict[str, Array], infections: tuple[str, ...]) -> dict[str, Array]:
+    return series | ({INFECTIONS: np.sum([series[f] for f in infections], 0)} if infections else {})
+
+
+def _measures(series: Mapping[str, Array], dynamics: Dynamics) -> dict[Measure, Array]:
+    measures = {}
+    for name, values in series.items():
+        if name in dynamics.compartments:
+            measures[Measure(name, "peak")] = values.max(1)
+            measures[Measure(name, "final")] = values[:, -1]
+        else:
+            measures[Measure(name, "total")] = values.sum(1)
+    return measures
+
+
+def _over_draws(
+    model: Dynamics,
+    values: Mapping[Node, Array],
+    count: int,
+    threads: int | None,
+    infections: tuple[str, ...],
+) -> tuple[dict[str, Array], dict[Measure, Array]]:
+    """Bands over time, and each measure by draw. Long runs take their bands from fewer draws."""
+    nodes = {name: total(node) for name, node in series_nodes(model).items()}
+    times = model.description.timeline.times()
+    size = max(1, int(_MOST_VALUES / (len(nodes) * len(times))))
+    bands: dict[str, Array] = {}
+    parts = []
+    for first in range(0, count, size):
+        lanes = min(size, count - first)
+        some = {
+            n: v[first : first + lanes] if np.ndim(v) > len(n.dims) else v
+            for n, v in values.items()
+        }
+        traced = Runner.of(model, some, lanes, threads).trace(
+            list(nodes.values()), times, strict=False
+        )
+        series = with_infections(dict(zip(nodes, traced, strict=True)), infections)
+        parts.append(_measures(series, model))
+        sound = np.isfinite(traced[0][:, -1])
+        if not bands and sound.any():
+            bands = {name: np.quantile(v[sound], INTERVAL, axis=0) for name, v in series.items()}
+    return bands, {
+        measure: np.concatenate([part[measure] for part in parts]) for measure in parts[0]
+    }
+
+
+def _span(values: Array) -> Span:
+    """The first value is the one at the estimate, and the rest are by draw."""
+    draws = values[1:][np.isfinite(values[1:])]
+    lower, upper = np.quantile(draws, INTERVAL) if len(draws) else (np.nan, np.nan)
+    return Span(float(values[0]), float(lower), float(upper))

@@ -1,0 +1,200 @@
+"""What a fit minimises, with its exact gradient and its Fisher information."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kermack._engine.diagnosis import at_values
+from kermack._engine.simulation import Runner
+from kermack._errors import KermackError
+from kermack._inference import noise
+from kermack._inference.prediction import Predictor, Request
+from kermack._inference.space import Space
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import Array
+from kermack._language.observations import NOISES, Observation
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The fitted rows of one observation."""
+
+    request: Request
+    noise: str
+    observed: Array
+
+    @property
+    def observation(self) -> Observation:
+        return self.request.observation
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """At one point, on the fitting scales. `value` is infinite where the model cannot be run.
+
+    The information from the data is the sum of R'R over `roots`, one for each target.
+    """
+
+    point: Array
+    value: float
+    loss: float
+    gradient: Array
+    roots: list[Array]
+    prior_information: Array
+    losses: list[float]
+    unit: float  # the change in `value` that counts as one unit of log-likelihood
+
+    @cached_property
+    def information(self) -> Array:
+        return sum(root.T @ root for root in self.roots) + np.diag(self.prior_information)
+
+
+class Objective:
+    """Squares alone are minimised as they stand. Beside a prior or a likelihood they need a
+    scale, and count as normal noise with the scale of each series at its best value."""
+
+    def __init__(self, dynamics: Dynamics, threads: int | None = None) -> None:
+        self.dynamics, self.threads = dynamics, threads
+        self.space = Space(dynamics.description)
+        self.warnings: list[str] = []
+        self.targets = [self._target(o) for _, o in sorted(dynamics.observations.all.items())]
+        self.row_count = sum(len(target.observed) for target in self.targets)
+        self.only_squares = all(target.noise in noise.SQUARES for target in self.targets)
+        self.plain_squares = self.only_squares and not self.space.priors
+        requests = [target.request for target in self.targets]
+        self.predictor = Predictor(dynamics, requests)
+        self._differentiator = Predictor(
+            dynamics, requests, [p.node for p in self.space.parameters]
+        )
+
+    def _target(self, observation: Observation) -> Target:
+        name, timeline = observation.name, self.dynamics.description.timeline
+        rows = self.dynamics.observations.rows(name)
+        self.warnings += rows.warnings
+        time, value = rows.time[rows.fitted], rows.value[rows.fitted]
+        with self.dynamics.document.at("observe", name):
+            if observation.noise is None:
+                raise KermackError(f"'{name}' needs a 'noise' to be fitted: {', '.join(NOISES)}.")
+            if not len(time):
+                raise KermackError(
+                    f"'{name}' has no value to fit from {timeline.say(0)} to "
+                    f"{timeline.say(timeline.duration)}. Check [time], 'from' and 'until'."
+                )
+            counts = observation.noise in noise.COUNTS
+            impossible = value <= 0 if observation.noise == "lognormal" else (value < 0) & counts
+            if impossible.any():
+                raise KermackError(
+                    f"'{name}' is {value[impossible][0]:g} on {timeline.say(time[impossible][0])}, "
+                    f"which {observation.noise} noise cannot give. Mend the row, or change the noise."
+                )
+            if counts and (value != np.round(value)).any():
+                self.warnings.append(
+                    f"'{name}' has values that are not whole numbers, and {observation.noise} noise "
+                    "is for counts. If they are rates or averages, the intervals are wrong."
+                )
+        request = Request(observation, time, rows.since[rows.fitted], rows.element[rows.fitted])
+        return Target(request, observation.noise, value)
+
+    def runner(self, values: Array) -> Runner:
+        """For one vector of free values, or for one in each lane."""
+        lanes = len(values) if values.ndim == 2 else None
+        return Runner.of(self.dynamics, self.space.inputs(values), lanes, self.threads)
+
+    def evaluate(self, points: Array) -> list[Evaluation]:
+        """All points go through the solver together, with a lane for each direction of each."""
+        space, count = self.space, len(self.space)
+        values = space.natural(points)
+        # The solver judges a derivative's error best when its direction is of the value's size.
+        sizes = np.where(values != 0, np.abs(values), np.minimum(1, space.high - space.low) * 1e-3)
+        directions = (sizes[:, :, None] * np.eye(count)).reshape(-1, count)
+        inputs = space.inputs(np.repeat(values, count, axis=0)) | space.directions(directions)
+        runner = Runner.of(self.dynamics, inputs, len(directions), self.threads)
+        predictions, _ = self._differentiator.predict(runner)
+        factors = space.stretch(values) / sizes
+        with np.errstate(all="ignore"):
+            return [
+                self._evaluation(
+                    point,
+                    [[a[i * count : (i + 1) * count] for a in p] for p in predictions],
+                    factors[i],
+                )
+                for i, point in enumerate(points)
+            ]
+
+    def _evaluation(
+        self, point: Array, predictions: list[list[Array]], factors: Array
+    ) -> Evaluation:
+        values = self.space.natural(point)
+        penalty, slope, curvature = self.space.penalty(values)
+        stretch = self.space.stretch(values)
+        value, gradient = float(penalty.sum()), slope * stretch
+        roots, losses = [], []
+        for target, (mean, spread, by_mean, by_spread) in zip(
+            self.targets, predictions, strict=True
+        ):
+            terms = noise.terms(target.noise, target.observed, mean[0], spread[0])
+            by_mean, by_spread = by_mean.T * factors, by_spread.T * factors
+            losses.append(float(terms.loss.sum()))
+            part, weight = self._counted(target, np.array(losses[-1]))
+            value += float(part)
+            gradient = gradient + weight * (terms.by_mean @ by_mean)
+            root = np.sqrt(weight * terms.mean_information)[:, None] * by_mean
+            if by_spread.any():
+                gradient = gradient + terms.by_spread @ by_spread
+                root = np.vstack([root, np.sqrt(terms.spread_information)[:, None] * by_spread])
+            roots.append(root)
+        if not (np.isfinite(value + gradient.sum()) and all(np.isfinite(r).all() for r in roots)):
+            value = np.inf
+        floor = sum(self.least_squares(target) for target in self.targets)
+        unit = 2 * (value + floor) / self.row_count if self.plain_squares else 1.0
+        prior = np.maximum(
+            curvature * stretch**2 + np.where(self.space.logged, slope * stretch, 0), 0
+        )
+        return Evaluation(point, value, sum(losses), gradient, roots, prior, losses, unit)
+
+    def least_squares(self, target: Target) -> float:
+        """The sum of squares below which only the solver's own error is left."""
+        weights = noise.square_weights(target.noise, target.observed)
+        return float(1e-14 * weights @ target.observed**2) + 1e-200
+
+    def _counted(self, target: Target, loss: Array) -> tuple[Array, Array | float]:
+        """What a series' loss adds to the objective, and the slope of that."""
+        if self.plain_squares or target.noise not in noise.SQUARES:
+            return loss, 1.0
+        half, squares = len(target.observed) / 2, loss + self.least_squares(target)
+        return half * np.log(squares / (2 * half)), half / squares
+
+    def values(self, values: Array) -> Array:
+        """The objective alone, for free values by lane."""
+        predictions, _ = self.predictor.predict(self.runner(values))
+        total = self.space.penalty(values)[0].sum(-1)
+        with np.errstate(all="ignore"):
+            for target, (mean, spread) in zip(self.targets, predictions, strict=True):
+                losses = noise.terms(target.noise, target.observed, mean, spread).loss
+                total = total + self._counted(target, losses.sum(-1))[0]
+        return np.where(np.isfinite(total), total, np.inf)
+
+    def explain(self, values: Array) -> KermackError:
+        """Why the objective is not finite at `values`."""
+        runner, document = self.runner(values), self.dynamics.document
+        predictions, solution = self.predictor.predict(runner)
+        runner.check(solution)
+        context = at_values(self.dynamics, self.space.inputs(values))
+        for target, (mean, spread) in zip(self.targets, predictions, strict=True):
+            bad = ~np.isfinite(noise.terms(target.noise, target.observed, mean[0], spread[0]).loss)
+            if bad.any():
+                row, observation = int(bad.argmax()), target.observation
+                when = self.dynamics.description.timeline.say(target.request.time[row])
+                argument = f"({spread[0, row]:g})" if NOISES[target.noise] else ""
+                return document.error(
+                    ("observe", observation.name),
+                    f"The likelihood is not finite on {when}: "
+                    f"{observation.names[target.request.element[row]]} is {target.observed[row]:g}, "
+                    f"and the model expects {mean[0, row]:g} with noise {target.noise}{argument}."
+                    f"{context} Change the starting values, or leave the row out with 'from'.",
+                )
+        return document.error(
+            ("parameters",),
+            f"A prior or a derivative is not finite.{context} Start inside the bounds and priors.",
+        )

@@ -1,0 +1,113 @@
+"""Damped Fisher scoring within bounds; for squares, this is Levenberg and Marquardt's method.
+
+SciPy's least_squares cannot take a likelihood's information in place of J'J, nor advance several
+starts together. Here a search is a generator, so that all starts share each pass of the solver.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack import _progress
+from kermack._inference.objective import Evaluation
+from kermack._language.graph import Array
+
+MOST_ITERATIONS = 1000
+SETTLED = 1e-7  # the gain still to be had, in units of log-likelihood, at which a search stops
+NEAR_ENOUGH = 1e-2  # the same, for one that can get no further to count as converged
+
+
+@dataclass(frozen=True)
+class Outcome:
+    best: Evaluation
+    converged: bool
+    iterations: int
+
+
+def minimise(
+    evaluate: Callable[[Array], list[Evaluation]],
+    starts: Array,
+    low: Array,
+    high: Array,
+    most_iterations: int = MOST_ITERATIONS,
+) -> list[Outcome]:
+    """Bounds may be given for each start. A coordinate whose bounds are equal is held."""
+    lows, highs = np.broadcast_to(low, starts.shape), np.broadcast_to(high, starts.shape)
+    searches = [_search(*row, most_iterations) for row in zip(starts, lows, highs, strict=True)]
+    wanted = {number: next(search) for number, search in enumerate(searches)}
+    outcomes: dict[int, Outcome] = {}
+    while wanted:
+        _progress.report("Fitting", len(outcomes), len(searches))
+        evaluations = evaluate(np.array(list(wanted.values())))
+        for number, evaluation in zip(list(wanted), evaluations, strict=True):
+            try:
+                wanted[number] = searches[number].send(evaluation)
+            except StopIteration as finished:
+                outcomes[number] = finished.value
+                del wanted[number]
+    return [outcomes[number] for number in range(len(searches))]
+
+
+def _search(
+    start: Array, low: Array, high: Array, most: int
+) -> Generator[Array, Evaluation, Outcome]:
+    best = yield start
+    if not np.isfinite(best.value):
+        return Outcome(best, False, 0)
+    damping, growth, scale = 1e-2, 2.0, np.zeros(len(start))
+    for iteration in range(1, most + 1):
+        # A coordinate keeps some of its past scale, or it would run off as its effect faded.
+        scale = np.maximum(np.sqrt(np.diag(best.information)), 0.7 * scale)
+        if _gain(best, _step(best, scale, 1e-10, low, high)) <= SETTLED * best.unit:
+            return Outcome(best, True, iteration)
+        step = _step(best, scale, damping, low, high)
+        promised = _gain(best, step)
+        if promised <= 1e-3 * SETTLED * best.unit or damping > 1e14:
+            break
+        trial = yield (best.point + step).clip(low, high)
+        if trial.value < best.value:
+            agreement = min((best.value - trial.value) / promised, 1)
+            damping = max(damping * max(1 / 5, 1 - (2 * agreement - 1) ** 3), 1e-12)
+            best, growth = trial, 2.0
+        else:
+            damping, growth = damping * growth, growth * 2
+    left = _gain(best, _step(best, scale, 1e-6, low, high))
+    return Outcome(best, bool(left <= NEAR_ENOUGH * best.unit), iteration)
+
+
+def _gain(at: Evaluation, step: Array) -> float:
+    return float(-at.gradient @ step - step @ at.information @ step / 2)
+
+
+def _step(at: Evaluation, scale: Array, damping: float, low: Array, high: Array) -> Array:
+    """The lowest point of the damped quadratic model within the bounds, by an active set."""
+    scale = np.where(scale > 0, scale, 1)
+    matrix = at.information / np.outer(scale, scale) + damping * np.eye(len(scale))
+    gradient = at.gradient / scale
+    below, above = (low - at.point) * scale, (high - at.point) * scale
+    step = np.zeros(len(scale))
+    held = ((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0))
+    for _ in range(3 * len(scale) + 1):
+        free = ~held
+        move = np.zeros(len(scale))
+        move[free] = np.linalg.solve(matrix[np.ix_(free, free)], -(gradient + matrix @ step)[free])
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            room = np.where(
+                move == 0, np.inf, np.where(move > 0, above - step, below - step) / move
+            )
+        first = int(room.argmin())
+        if room[first] < 1:
+            step += max(room[first], 0) * move
+            step[first], held[first] = (above if move[first] > 0 else below)[first], True
+            continue
+        step += move
+        slope = gradient + matrix @ step
+        pull = np.where(held & (below < above), np.where(step >= above, slope, -slope), 0)
+        if pull.max() <= 1e-9 * np.abs(gradient).max():
+            break
+        held[pull.argmax()] = False
+    # A coordinate sent to a bound must land on it exactly.
+    return np.where(
+        step <= below, low - at.point, np.where(step >= above, high - at.point, step / scale)
+    )

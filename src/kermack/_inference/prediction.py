@@ -1,0 +1,93 @@
+"""What the model expects for each row of data, with exact derivatives in the free parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack._engine.problem import Solution
+from kermack._engine.simulation import Runner, by_lane_and_time, recorded
+from kermack._language.calculus import differentiate
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import evaluate, spread
+from kermack._language.graph import TIME, Array, Node, leaves, walk
+from kermack._language.observations import Observation
+from kermack._language.system import change_of, with_changes
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The rows to predict for one observation."""
+
+    observation: Observation
+    time: Array
+    since: Array
+    element: NDArray[np.int64]
+
+
+class Predictor:
+    """With `free`, each lane also gives the change along its own direction in those inputs."""
+
+    def __init__(
+        self, dynamics: Dynamics, requests: Sequence[Request], free: Sequence[Node] = ()
+    ) -> None:
+        self.dynamics, self.requests = dynamics, requests
+        moments = np.concatenate([[0.0], *(r.time for r in requests), *(r.since for r in requests)])
+        grid = np.unique(moments)
+        self.times = grid[np.append(True, np.diff(grid) > 1e-11 * grid[-1])]
+        self.roots = [[r.observation.expected, r.observation.spread] for r in requests]
+        every_root = [root for roots in self.roots for root in roots]
+        self.system = dynamics.system.keeping(set(walk(every_root)))
+        if free:
+            self.system = with_changes(self.system, list(free))
+            seeds = {node: change_of(node) for node in [*leaves(every_root, "state"), *free]}
+            self.roots = [roots + differentiate(roots, seeds) for roots in self.roots]
+        self.needs = [recorded(roots) for roots in self.roots]
+        self.outputs = tuple(dict.fromkeys(node for needs in self.needs for node in needs))
+        tallies = {variable.leaf for variable in self.system.tallies + self.system.tally_changes}
+        self.counted = {node for node in self.outputs if tallies & set(walk([node]))}
+        self.periods = [
+            np.unique(
+                np.column_stack([self._place(r.since), self._place(r.time)]),
+                axis=0,
+                return_inverse=True,
+            )
+            for r in requests
+        ]
+
+    def _place(self, moments: Array) -> NDArray[np.intp]:
+        return np.searchsorted(self.times, moments, "right") - 1
+
+    def predict(self, runner: Runner) -> tuple[list[list[Array]], Solution]:
+        """For each request: the mean, the spread, and any changes in them, by lane and row."""
+        solution = runner.solve(self.outputs, self.times, self.system)
+        inputs = by_lane_and_time(runner.inputs)
+        return [self._rows(i, inputs, solution) for i in range(len(self.requests))], solution
+
+    def _rows(self, number: int, inputs: Mapping[Node, Array], solution: Solution) -> list[Array]:
+        request, roots = self.requests[number], self.roots[number]
+        periods, period_of_row = self.periods[number]
+        given = {**inputs, TIME: self.times[periods[:, 1]]}
+        for node in self.needs[number]:
+            values = solution.values[node]
+            given[node] = (
+                _totals(values, periods) if node in self.counted else values[:, periods[:, 1]]
+            )
+        dims = tuple(axis.dim for axis in request.observation.axes)
+        lead = (len(solution.failed), len(periods))
+        rows = []
+        for root, value in zip(roots, evaluate(roots, given), strict=True):
+            whole = spread(value, root.dims, dims)
+            whole = np.broadcast_to(whole, lead + whole.shape[whole.ndim - len(dims) :])
+            rows.append(whole.reshape(*lead, -1)[:, period_of_row.ravel(), request.element])
+        rows[0] = np.where(solution.failed[:, None], np.nan, rows[0])
+        return rows
+
+
+def _totals(gains: Array, periods: NDArray[np.intp]) -> Array:
+    """Sums over each period, added up afresh so that a small one keeps its digits."""
+    padded = np.concatenate([gains, np.zeros_like(gains[:, :1])], axis=1)
+    totals = np.add.reduceat(padded, (periods + 1).ravel(), axis=1)[:, ::2]
+    totals[:, periods[:, 0] == periods[:, 1]] = 0
+    return totals

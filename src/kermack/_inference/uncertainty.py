@@ -1,0 +1,155 @@
+"""Intervals and draws from the curvature at the optimum, and what the data leave open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from kermack._inference import noise
+from kermack._inference.objective import Evaluation, Objective
+from kermack._language.graph import Array, leaves
+from kermack._language.priors import cut_normal
+
+_FLAT = 1e-14  # information, beside a parameter's own, below which a direction has none
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """A normal approximation, on the log scale where `logged`, cut at the bounds."""
+
+    centre: Array
+    logged: NDArray[np.bool_]
+    low: Array
+    high: Array
+    covariance: Array
+    quantile: float  # how many standard errors make 95%
+    undetermined: NDArray[np.bool_]
+    data_information: Array
+
+    def natural(self, points: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.where(self.logged, np.exp(points), points)
+
+    def interval(self) -> tuple[Array, Array]:
+        reach = self.quantile * np.sqrt(np.diag(self.covariance))
+        ends = np.array([self.centre - reach, self.centre + reach]).clip(self.low, self.high)
+        lower, upper = self.natural(ends)
+        return lower, upper
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Gibbs sampling along the principal axes, which is exact at once where no bound is near."""
+        errors = np.sqrt(np.diag(self.covariance))
+        size = np.where(
+            np.isfinite(self.high - self.low),
+            self.high - self.low,
+            10 * np.maximum(np.abs(self.centre), 1),
+        )
+        precision = _inverse(self.covariance * (self.quantile / 1.959964) ** 2) + np.diag(
+            size**-2.0
+        )
+        scale = np.sqrt(np.diag(precision))
+        strengths, axes = np.linalg.eigh(precision / np.outer(scale, scale))
+        axes = axes / np.sqrt(strengths.clip(_FLAT)) / scale[:, None]
+        near = np.minimum(self.centre - self.low, self.high - self.centre) < 6 * errors
+        if not near.any():
+            normals = rng.standard_normal((count, len(scale)))
+            return self.natural((self.centre + normals @ axes.T).clip(self.low, self.high))
+        # Moves along single parameters let a draw leave a corner, where every axis is blocked.
+        moves = np.hstack([np.diag(1 / scale), axes]).T
+        offsets = np.zeros((count, len(scale)))
+        for move in np.tile(moves, (20, 1)):
+            offsets += self._along(offsets, move, precision, rng)[:, None] * move
+        return self.natural((self.centre + offsets).clip(self.low, self.high))
+
+    def _along(
+        self, offsets: Array, move: Array, precision: Array, rng: np.random.Generator
+    ) -> Array:
+        moved = move != 0
+        ends = [
+            (bound - self.centre - offsets)[:, moved] / move[moved]
+            for bound in (self.low, self.high)
+        ]
+        first, last = np.minimum(*ends).max(1).clip(None, 0), np.maximum(*ends).min(1).clip(0)
+        mean = -offsets @ (precision @ move)
+        return (mean + cut_normal(rng.random(len(offsets)), first - mean, last - mean)).clip(
+            first, last
+        )
+
+
+def _inverse(matrix: Array) -> Array:
+    """For a symmetric matrix that may be singular, when the inverse is merely enormous."""
+    scale = np.sqrt(np.diag(matrix))
+    scale = np.where(scale > 1e-100, scale, 1e-100)
+    strengths, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return (axes / strengths.clip(_FLAT)) @ axes.T / np.outer(scale, scale)
+
+
+def residual_scales(objective: Objective, best: Evaluation) -> list[float]:
+    """For each series fitted by squares, its standard deviation, allowing for what was fitted."""
+    left = max(1 - len(objective.space) / objective.row_count, 1 / objective.row_count)
+    return [
+        float(np.sqrt((loss + objective.least_squares(t)) / (len(t.observed) * left)))
+        if t.noise in noise.SQUARES
+        else 0.0
+        for t, loss in zip(objective.targets, best.losses, strict=True)
+    ]
+
+
+def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
+    space = objective.space
+    parts = [root.T @ root for root in best.roots]
+    spreads = set(leaves([t.observation.spread for t in objective.targets], "input"))
+    noise_count = sum(int(p.free.sum()) for p in space.parameters if p.node in spreads)
+    freedom = max(objective.row_count - len(space) + noise_count, 1)
+    if objective.plain_squares:
+        # The series are weighted as the user wrote, not by their scales, so this is a sandwich.
+        variances = [2 * scale**2 for scale in residual_scales(objective, best)]
+        information = np.tensordot(np.reciprocal(variances), parts, 1)
+        bread = _inverse(np.sum(parts, 0))
+        spans = [root @ bread * np.sqrt(v) for root, v in zip(best.roots, variances, strict=True)]
+        covariance = sum(span.T @ span for span in spans)
+        efficient = _inverse(information)
+        covariance = (
+            efficient if (np.diag(efficient) > 2 * np.diag(covariance)).any() else covariance
+        )
+    else:
+        # A scale estimated by maximum likelihood is too small by the share of rows used up.
+        estimated = [
+            t.noise in noise.SQUARES or bool(noise_count and t.noise != "poisson")
+            for t in objective.targets
+        ]
+        kept = freedom / objective.row_count
+        information = np.tensordot(np.where(estimated, kept, 1), parts, 1)
+        covariance = _inverse(information + np.diag(best.prior_information))
+    scaled = noise_count or any(t.noise in noise.SQUARES for t in objective.targets)
+    quantile = float(special.stdtrit(freedom, 0.975) if scaled else special.ndtri(0.975))
+
+    values = space.natural(best.point)
+    undetermined = _undetermined(objective, values, information)
+    # A positive parameter that is clear of zero is nearer to normal on the log scale.
+    logged = space.logged | ((space.low == 0) & (values > 3 * np.sqrt(np.diag(covariance))))
+    to_log = np.where(logged & ~space.logged, values, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centre, low, high = (
+            np.where(logged, np.log(x), x) for x in (values, space.low, space.high)
+        )
+    outer = np.outer(to_log, to_log)
+    return Curvature(
+        centre, logged, low, high, covariance / outer, quantile, undetermined, information * outer
+    )
+
+
+def _undetermined(objective: Objective, values: Array, information: Array) -> NDArray[np.bool_]:
+    """By the data alone: an interval that fills the bounds, or a wide one that others make up for."""
+    space = objective.space
+    variances = np.diag(_inverse(information))
+    errors, width = np.sqrt(variances), space.scaled(space.high) - space.scaled(space.low)
+    size = np.where(space.logged, 1, np.abs(values))
+    traded = variances * np.diag(information)
+    return (
+        (4 * errors > width)
+        | ((errors > size) & (traded > 100))
+        | (traded > 1e11)
+        | (errors > 1e50)
+    )

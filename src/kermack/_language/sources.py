@@ -1,0 +1,53 @@
+"""The files that a model names, and a record of those that were read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kermack._data.source import Reading, Source
+from kermack._errors import KermackError
+from kermack._language.schema import SourceTable
+
+if TYPE_CHECKING:
+    from kermack._data.table import Table
+
+
+def texts(labels: Any) -> tuple[str, ...]:
+    listed = labels if isinstance(labels, list | tuple) else [labels]
+    return tuple(str(label).upper() if isinstance(label, bool) else str(label) for label in listed)
+
+
+@dataclass(eq=False)
+class Files:
+    """pandas is slow to import, so the reader is imported only once a model names a file."""
+
+    folder: Path
+    digests: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def source(self, table: SourceTable, origin: Any = None, **more: Any) -> Source:
+        if origin is None and table.file is None:
+            raise KermackError("No 'file' is given. Name one here or under [data], or pass --data.")
+        where: Mapping[str, Any] = more.pop("where", table.where)
+        return Source(
+            origin=self.folder / str(table.file) if origin is None else origin,
+            time=tuple(table.time or ()),
+            column=tuple(table.column or ()),
+            where={column: texts(labels) for column, labels in where.items()},
+            **more,
+        )
+
+    def table(self, source: Source, header: bool = True) -> "Table":
+        from kermack._data.table import read_table
+
+        table = read_table(source, header)
+        self.digests[table.name] = table.digest
+        return table
+
+    def series(self, source: Source) -> Reading:
+        from kermack._data.series import read_series
+
+        reading = read_series(source)
+        self.digests[reading.name] = reading.digest
+        return reading

@@ -1,0 +1,72 @@
+"""What a run found, in plain sentences."""
+
+import math
+
+from kermack._analysis.summaries import Summary
+from kermack._inference.comparison import Contrast
+from kermack._inference.fitting import Estimate
+from kermack._language.dynamics import Dynamics
+from kermack._language.infection import find_infection
+from kermack._report import listings
+from kermack._report.words import joined, number, percent, rounded
+
+
+def of_fit(estimate: Estimate) -> list[str]:
+    if not estimate.converged:
+        return ["The fit did not converge, so the numbers below are not to be trusted."]
+    space, undetermined = estimate.space, estimate.curvature.undetermined
+    known = [i for i in space.shown if not undetermined[i]]
+    said = [
+        f"{space.names[i]} at {number(estimate.values[i], 3)} (95% interval "
+        f"{number(estimate.lower[i], 3)} to {number(estimate.upper[i], 3)})"
+        for i in known[: 1 if len(known) > 3 else 3]
+    ]
+    sentences = [
+        f"The fit to {estimate.objective.row_count:,} observations puts {joined(said)}."
+    ] * bool(said)
+    if undetermined.any():
+        sentences.append(
+            f"The data leave {undetermined.sum()} of the {len(space)} free parameters undetermined."
+        )
+    return sentences
+
+
+def of_run(dynamics: Dynamics, summary: Summary) -> list[str]:
+    timeline, infectious = dynamics.description.timeline, find_infection(dynamics).infectious
+    sentences = []
+    if not math.isnan(summary.share_infected[0]):
+        share = percent(summary.share_infected[0])
+        sentences.append(
+            f"By {timeline.say(timeline.duration)}, {share} of the population has been infected."
+        )
+    if infectious:
+        name = max(infectious, key=lambda name: summary.peak[name][0])
+        time, size = float(summary.peak_time[name][0]), rounded(summary.peak[name][0])
+        if time >= timeline.duration * (1 - 1e-9):
+            sentences.append(f"{name} is at its highest, {size}, when the run ends.")
+        elif time > 0:
+            when = timeline.say(time) if timeline.start else f"{timeline.unit} {number(time)}"
+            sentences.append(f"{name} peaks at {size} {'on' if timeline.start else 'at'} {when}.")
+    return [" ".join(sentences)] if sentences else []
+
+
+def of_scenarios(contrast: Contrast) -> list[str]:
+    sentences = []
+    for name, branch in list(contrast.branches.items())[1:]:
+        parts = []
+        for measure in listings.headline(contrast):
+            change, words = branch.differences[measure], listings.measure_words(measure)
+            sign, verb = (-1, "fewer") if change.estimate < 0 else (1, "more")
+            ends = sorted((sign * change.lower, sign * change.upper))
+            interval = (
+                f"; 95% interval {rounded(ends[0])} to {rounded(ends[1])}" if contrast.draws else ""
+            )
+            share = percent(abs(branch.relative[measure].estimate))
+            same = abs(change.estimate) <= 1e-7 * abs(branch.measures[measure].estimate)
+            parts.append(
+                f"no change in {words}"
+                if same
+                else f"{rounded(abs(change.estimate))} {verb} {words} ({share}{interval})"
+            )
+        sentences += [f"Against the baseline, '{name}' gives {joined(parts)}."] * bool(parts)
+    return sentences

@@ -1,0 +1,108 @@
+"""Results as tidy tables, and those as CSV that a spreadsheet cannot mistake for formulas."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from kermack._engine.simulation import Paths
+from kermack._inference.comparison import Contrast
+from kermack._inference.fitting import Estimate
+from kermack._inference.predictive import FittedSeries
+from kermack._language.graph import Array
+from kermack._language.timeline import Timeline
+
+
+def time_columns(timeline: Timeline, times: Array) -> dict[str, np.ndarray]:
+    return {"time": times} | ({"date": timeline.dates(times)} if timeline.start else {})
+
+
+def long_table(
+    paths: Paths, columns: Mapping[str, Mapping[str, Array]], draws: int = 0
+) -> pd.DataFrame:
+    """A row for each series, draw, time and level. `columns` holds each column's series."""
+    description = paths.runner.dynamics.description
+    taken = {"series", "draw", "time", "date", "scenario", *columns}
+    levels = {
+        "series": list(paths.series),
+        **({"draw": range(draws)} if draws else {}),
+        "time": paths.time,
+    }
+    levels |= {a.name + "_level" * (a.name in taken): a.labels for a in description.strata}
+    frame = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(
+        index=False
+    )
+    if description.timeline.start:
+        dates = description.timeline.dates(frame["time"])
+        frame.insert(list(frame).index("time") + 1, "date", dates)
+    for column, series in columns.items():
+        frame[column] = np.concatenate([series[name].ravel() for name in paths.series])
+    return frame
+
+
+def estimates(estimate: Estimate) -> pd.DataFrame:
+    frame = pd.DataFrame(
+        {
+            "parameter": estimate.space.names,
+            "estimate": estimate.values,
+            "lower": estimate.lower,
+            "upper": estimate.upper,
+            "undetermined": estimate.curvature.undetermined,
+        }
+    )
+    return frame.iloc[estimate.space.shown].reset_index(drop=True)
+
+
+def fitted(timeline: Timeline, all_series: Sequence[FittedSeries]) -> pd.DataFrame:
+    frames = [
+        pd.DataFrame(
+            {"series": series.name}
+            | time_columns(timeline, series.time)
+            | {"observed": series.observed, "fitted": series.fitted, "expected": series.expected}
+            | dict(zip(("lower", "upper"), series.curve_band, strict=True))
+            | dict(zip(("data_lower", "data_upper"), series.data_band, strict=True))
+        )
+        for series in all_series
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def differences(contrast: Contrast) -> pd.DataFrame:
+    rows = [
+        (name, *measure, *span, *branch.differences[measure], *branch.relative[measure])
+        for name, branch in contrast.branches.items()
+        for measure, span in branch.measures.items()
+    ]
+    spans = [
+        f"{what}{end}"
+        for what in ("value", "difference", "relative")
+        for end in ("", "_lower", "_upper")
+    ]
+    return pd.DataFrame(rows, columns=["scenario", "series", "statistic", *spans])
+
+
+def scenarios(contrast: Contrast) -> pd.DataFrame:
+    frames = {
+        name: long_table(b.paths, {"value": b.paths.series})
+        for name, b in contrast.branches.items()
+    }
+    return pd.concat(frames, names=["scenario"]).reset_index(0).reset_index(drop=True)
+
+
+def _inert(text: object) -> object:
+    """A spreadsheet reads a cell that opens with one of these as a formula."""
+    risky = isinstance(text, str) and (
+        text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r")
+    )
+    return f"'{text}" if risky else text
+
+
+def to_csv(frame: pd.DataFrame) -> bytes:
+    frame = frame.rename(columns=_inert)
+    for column in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
+        changed = {
+            text: _inert(text) for text in frame[column].unique() if _inert(text) is not text
+        }
+        if changed:
+            frame[column] = frame[column].replace(changed)
+    return frame.to_csv(index=False, lineterminator="\n").encode()

@@ -1,0 +1,137 @@
+"""The short tables that people read: estimates, summaries of a run, and scenarios."""
+
+import numpy as np
+
+from kermack._analysis.summaries import Summary
+from kermack._engine.simulation import Paths
+from kermack._inference.comparison import INFECTIONS, Contrast, Measure
+from kermack._inference.fitting import Estimate
+from kermack._inference.predictive import INTERVAL
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import Array
+from kermack._language.infection import find_infection
+from kermack._report.words import Listing, between, moment, number, percent, rounded
+
+
+def estimates(estimate: Estimate) -> Listing:
+    space, undetermined = estimate.space, estimate.curvature.undetermined
+    rows = [
+        [
+            space.names[i],
+            number(estimate.values[i]),
+            between(number(estimate.lower[i]), number(estimate.upper[i])),
+            *(["not determined" if undetermined[i] else ""] if undetermined.any() else []),
+        ]
+        for i in space.shown
+    ]
+    header = ["Parameter", "Estimate", "95% interval", *([""] if undetermined.any() else [])]
+    loss = "Sum of squares" if estimate.objective.only_squares else "Negative log-likelihood"
+    state = "converged" if estimate.converged else "did NOT converge"
+    note = f"{loss} {number(estimate.best.loss, 7)} over {estimate.objective.row_count:,} rows; {state}."
+    return Listing("Estimates", header, rows, note=note)
+
+
+def _spread(values: Array) -> str:
+    """One value, or over draws the median and the 95% range."""
+    if len(values) == 1:
+        return number(values[0])
+    median, lower, upper = np.quantile(values, (0.5, *INTERVAL))
+    return f"{number(median)} ({between(number(lower), number(upper))})"
+
+
+def run(paths: Paths, summary: Summary | None) -> list[Listing]:
+    """Without a summary, peaks are those of each path at the output times."""
+    dynamics = paths.runner.dynamics
+    timeline = dynamics.description.timeline
+    sizes, counts = [], []
+    for name in paths.series:
+        values = paths.total(name)
+        if name in dynamics.tallies:
+            counts.append([name, _spread(values.sum(1))])
+            continue
+        exact = summary if summary and name in summary.peak else None
+        peak = exact.peak[name] if exact else values.max(1)
+        time = exact.peak_time[name] if exact else paths.time[values.argmax(1)]
+        when = moment(timeline, float(np.median(time)))
+        sizes.append([name, _spread(values[:, 0]), _spread(peak), when, _spread(values[:, -1])])
+    draws = paths.runner.lanes
+    note = f"Medians and 95% ranges over {draws:,} draws." if draws else ""
+    on = "on" if timeline.start else timeline.unit
+    return [
+        listing
+        for listing in (
+            Listing("Compartments", ["", "Start", "Peak", f"Peak {on}", "End"], sizes, note=note),
+            Listing("Flows", ["", "Total"], counts),
+        )
+        if listing.rows
+    ]
+
+
+def epidemics(dynamics: Dynamics, summaries: dict[str, Summary], per_100k: float) -> list[Listing]:
+    timeline, infection = dynamics.description.timeline, find_infection(dynamics)
+    if not infection.infected:
+        return []
+    peaks = infection.infected if len(infection.infected) <= 2 else infection.infectious[:2]
+    unit = "date" if timeline.start else timeline.unit
+    header = ["", "Ever infected", *(f"Peak {name} ({unit})" for name in peaks)]
+    header += [f"Passes {per_100k:g} per 100,000", f"Ends ({unit})"]
+    rows = [
+        [
+            name,
+            percent(s.share_infected[0], 2),
+            *(f"{number(s.peak[c][0])} ({moment(timeline, s.peak_time[c][0])})" for c in peaks),
+            moment(timeline, s.threshold_time[0]),
+            moment(timeline, s.duration[0]),
+        ]
+        for name, s in summaries.items()
+    ]
+    note = "It ends when the infectious fall below one person for the last time."
+    return [Listing("The epidemic", header, rows, note=note)]
+
+
+def headline(contrast: Contrast) -> list[Measure]:
+    """Infections, and whatever the data count that only ever fills, such as the dead."""
+    baseline = contrast.branches["baseline"]
+    dynamics = baseline.paths.runner.dynamics
+    if Measure(INFECTIONS, "total") not in baseline.measures:
+        return [Measure(name, "total") for name in list(dynamics.tables.flows)[:3]]
+    sources = {t.source for t in dynamics.transfers if not t.everyone}
+    filling = [name for name in dynamics.compartments if name not in sources]
+    observed = {o.table.model.strip() for o in dynamics.observations.all.values()}
+    return [Measure(INFECTIONS, "total"), *(Measure(n, "final") for n in filling if n in observed)]
+
+
+def measure_words(measure: Measure) -> str:
+    if measure.name == INFECTIONS:
+        return "infections"
+    return {"total": "total {}", "final": "{} at the end", "peak": "peak {}"}[
+        measure.statistic
+    ].format(measure.name)
+
+
+def averted(contrast: Contrast) -> list[Listing]:
+    listings = []
+    for measure in headline(contrast):
+        words, rows = measure_words(measure), []
+        for name, branch in contrast.branches.items():
+            change, share = branch.differences[measure], branch.relative[measure]
+            cells = [
+                rounded(-change.estimate),
+                between(rounded(-change.upper), rounded(-change.lower)),
+            ]
+            cells = [*cells[: 1 + bool(contrast.draws)], percent(-share.estimate)]
+            value = rounded(branch.measures[measure].estimate)
+            rows.append([name, value, *([""] * len(cells) if name == "baseline" else cells)])
+        title = words[0].upper() + words[1:]
+        header = [
+            "Scenario",
+            title,
+            "Averted",
+            *["95% interval"] * bool(contrast.draws),
+            "Share averted",
+        ]
+        note = f"Intervals are from {contrast.draws:,} draws shared by all scenarios."
+        listings.append(
+            Listing(f"{title} by scenario", header, rows, note=note if contrast.draws else "")
+        )
+    return listings
