@@ -11,7 +11,14 @@ from kermack._cli.main import main
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KERMACK_REFERENCE", ROOT.parent / "shared"))
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None, phases=[Phase.generate])
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=15,
+    database=None,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 

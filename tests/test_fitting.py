@@ -66,9 +66,7 @@ def test_the_optimum_is_scipys(name):
 @pytest.mark.parametrize("prior", [{}, {"prior": "lognormal(-1, 0.3)"}])
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_gradient_matches_finite_differences(name, prior):
-    objective = Objective(
-        fitted(name, prior, solver={"relative_tolerance": 1e-12})._dynamics
-    )
+    objective = Objective(fitted(name, prior, solver={"relative_tolerance": 1e-12})._dynamics)
     point = objective.space.scaled(objective.space.start)
     steps = 1e-5 * np.eye(len(point))
     above, below = (objective.values(objective.space.natural(point + s)) for s in (steps, -steps))

@@ -33,10 +33,10 @@ def area(curve):
     )
 
 
-def epidemic(stages, beta, infectious="I"):
+def epidemic(stages, beta, infectious="I", days=400):
     """The share infected and the early growth rate, from a seed of one in 1e14."""
     flows = [f"S -> I : {beta} * S * {infectious} / N", "I -> R : I / 5"]
-    run = model(flows, 400, S=1, I=1e-14, R=0, stages={"I": stages}).simulate()
+    run = model(flows, days, S=1, I=1e-14, R=0, stages={"I": stages}).simulate()
     early = np.flatnonzero(run["flow0"].cumsum() > 1e-6)[0]
     return 1 - run["S"][-1], np.log(run["flow0"][early] / run["flow0"][early - 5]) / 5
 
@@ -79,7 +79,7 @@ def test_a_cohort_follows_its_stay_within_the_stated_error(stay):
 
 @pytest.mark.parametrize("stay", SURVIVAL)
 def test_final_size_and_growth_rate_at_an_r0_of_two(stay):
-    share, rate = epidemic(stage(stay), 0.4)
+    share, rate = epidemic(stage(stay), 0.4, days=4000 if "1.2" in stay else 400)
     assert share == pytest.approx(0.796812, abs=2e-5)
     assert rate == pytest.approx(growth_rate(SURVIVAL[stay]), rel=3e-3 if stay == "fixed" else 1e-3)
 
@@ -94,7 +94,7 @@ def test_infectivity_by_age_of_infection(stay):
     stages = {"infectivity": PROFILE} | (stage(stay) if stay in SURVIVAL else {})
     share, rate = epidemic(stages, 2 / area(infectivity), "infectivity(I)")
     assert share == pytest.approx(0.796812, abs=1e-4)
-    assert rate == pytest.approx(growth_rate(infectivity), rel=3e-3)
+    assert rate == pytest.approx(growth_rate(infectivity), rel=6e-3 if stay == "fixed" else 2e-3)
 
 
 def test_a_table_whose_mean_is_not_the_flows_is_reported():

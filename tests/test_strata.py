@@ -219,7 +219,31 @@ def test_published_contacts(country, shared):
     assert_allclose(contacts, contacts.T)
     assert warnings == []
     assert all(layer(name)[1] == [] for name in ("home", "school", "work", "community"))
-    assert "transposed" in layer("all", transpose=True)[1][0]
+    # Italy's whole matrix is as unbalanced one way as the other, so it cannot be told.
+    assert "transposed" in layer("school" if country == "Italy" else "all", transpose=True)[1][0]
+
+
+def test_a_matrix_is_set_against_the_models_own_population():
+    def warnings(contacts):
+        return (
+            sir(
+                strata={"age": ["young", "old"]},
+                compartments={"S": "people", "I": 1, "R": 0},
+                parameters={
+                    "people": {"over": "age", "value": [1000, 3000]},
+                    "C": {"over": ["age"] * 2, "value": contacts},
+                },
+                flows={
+                    "infection": "S -> I : 0.05 * S * C @ (I / N)",
+                    "recovery": "I -> R : I / 4",
+                },
+            )
+            .simulate()
+            .warnings
+        )
+
+    assert warnings([[8, 6], [2, 4]]) == []
+    assert "transposed" in warnings([[8, 2], [6, 4]])[0]
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,9 @@ class Place:
 class KermackError(Exception):
     """A fault in a model, its data or a request. The message gives the place, cause and mend."""
 
-    def __init__(self, message: str, place: Place | None = None) -> None:
-        super().__init__(message, place)
+    def __init__(self, message: str, place: Place | None = None, key: str = "") -> None:
+        super().__init__(message, place, key)
+        self._key = key  # the setting to mend, for a caller that knows which line holds it
         self._message = message
         self._place = place
 

@@ -47,6 +47,6 @@ def read_bytes(path: Path, most: int) -> bytes:
     except FileNotFoundError:
         beside = sorted(p.name for p in path.parent.glob("*.*"))
         hint = suggest(path.name, beside, "files in that folder") if beside else "Check the path."
-        raise KermackError(f"There is no file '{path}'. {hint}") from None
+        raise KermackError(f"There is no file '{path}'. {hint}", key="file") from None
     except (OSError, ValueError) as error:
         raise KermackError(f"Cannot read '{path}': {error}. Check the path.") from None

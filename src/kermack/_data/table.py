@@ -23,7 +23,7 @@ class Table:
     def texts(self, column: str) -> np.ndarray:
         if column not in self.columns:
             hint = suggest(column, self.columns, "columns")
-            raise KermackError(f"'{self.name}' has no column '{column}'. {hint}")
+            raise KermackError(f"'{self.name}' has no column '{column}'. {hint}", key="column")
         return self.cells[column].str.strip().to_numpy(object)
 
     def numbers(self, column: str) -> np.ndarray:

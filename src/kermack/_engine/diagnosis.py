@@ -93,7 +93,9 @@ def _bad_rate(
 
     if not rates:
         return ("interventions",), f"A pulse is not a finite number at {when}. Check its amount."
-    broken = [t for t in transfers if not np.isfinite(rates[t]).all()]
+    broken = [t for t in transfers if not np.isfinite(rates[t]).all()] or _about_to_break(
+        dynamics, given
+    )
     transfer = broken[0] if broken else max(transfers, key=lambda t: pace(rates[t]))
     if broken:
         cause = f"is not a finite number at {when}"
@@ -110,6 +112,21 @@ def _bad_rate(
             f"implicitly up to {MOST_STIFF_STATES:,} states."
         )
     return ("flows", transfer.flow), f"The rate of '{transfer.flow}' {cause}. {mend}"
+
+
+def _about_to_break(dynamics: Dynamics, given: Mapping[Node, Array]) -> list[Transfer]:
+    """The solver stops just short of a rate that has no value, so look a little further on."""
+    variables, transfers = dynamics.system.compartments, dynamics.transfers
+    slopes = evaluate([variable.rate for variable in variables], given)
+    step = 1e-9 * dynamics.description.timeline.duration
+    ahead = {**given, TIME: given[TIME] + step}
+    for variable, slope in zip(variables, slopes, strict=True):
+        change = step * spread(slope, variable.rate.dims, variable.leaf.dims)
+        ahead[variable.leaf] = (given[variable.leaf] + change).clip(0)
+    demands = evaluate([transfer.demand for transfer in transfers], ahead)
+    return [
+        t for t, demand in zip(transfers, demands, strict=True) if not np.isfinite(demand).all()
+    ]
 
 
 def _negative(

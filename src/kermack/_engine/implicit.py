@@ -105,12 +105,14 @@ class ImplicitRun:
             crossed = self._due(high, solver.y)
             while crossed and low < (middle := (low + high) / 2) < high:
                 low, high = (low, middle) if self._due(middle, path(middle)) else (middle, high)
-            passed = problem.times[
-                self.recorded : np.searchsorted(problem.times, high - problem.instant)
-            ]
+            # An output at the instant of an event waits until the event has been made.
+            limit = high - problem.instant if crossed or solver.status == "finished" else high
+            passed = problem.times[self.recorded : np.searchsorted(problem.times, limit)]
             if len(passed):
                 states = np.tile(self.state[:, None], len(passed))
-                states[: len(first)] = path(np.maximum(passed, before))
+                states[: len(first)] = np.where(
+                    passed > before, path(passed), state_before[:, None]
+                )
                 self._record(states)
             self._move(high, solver.y if high == solver.t else path(high))
             if crossed:

@@ -32,11 +32,13 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
         if status[lane] in (Status.STIFF, Status.STALLED) and layout.driving <= MOST_STIFF_STATES:
             _progress.report("Solving stiff equations", lane, lanes)
             run = ImplicitRun(problem, lane)
-            status[lane], implicit[lane] = run.run(), True
-            job.values[:, lane] = run.values
-            if status[lane] == Status.DONE:
+            outcome, implicit[lane] = run.run(), True
+            if outcome == Status.DONE:
+                status[lane], job.values[:, lane] = outcome, run.values
                 continue
-            failure = failure or _failure(Status(int(status[lane])), run.layout, run.work)
+            # The solver that got further is nearer to the cause.
+            if run.work[Control.TIME] > job.reports[lane, Control.TIME]:
+                failure = failure or _failure(outcome, run.layout, run.work)
         failure = failure or job.replay(lane)
         job.values[:, lane] = np.nan
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack._analysis.cautions import standing_cautions
 from kermack._engine.diagnosis import check_start
 from kermack._facade.model import Model
 from kermack._language.infection import find_infection
@@ -14,7 +15,7 @@ from kermack._language.scenarios import Scenario
 def check(model: Model) -> dict[str, Any]:
     dynamics, description = model._dynamics, model._description
     check_start(dynamics)
-    warnings = [*description.files.warnings, *dynamics.warnings]
+    warnings = standing_cautions(dynamics)
     for name in dynamics.observations.all:
         warnings += dynamics.observations.rows(name).warnings
     if model._can_fit:

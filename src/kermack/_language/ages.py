@@ -64,11 +64,7 @@ def fit_survey(
     sizes = in_survey @ counts
     if not (sizes > 0).all():
         raise KermackError("A band of the matrix has nobody in the 'population' file. Check both.")
-    if _imbalance(grid.T, sizes) < 0.6 * _imbalance(grid, sizes):
-        warnings.append(
-            f"The matrix '{name}' looks transposed: its contacts balance much better with rows and "
-            "columns swapped. Rows should be the people surveyed. If they are not, change 'transpose'."
-        )
+    warnings += transposition(name, grid, sizes, 0.85)
     contacts = sizes[:, None] * grid
     if table.balance:
         contacts = (contacts + contacts.T) / 2
@@ -108,7 +104,18 @@ def _membership(bands: Sequence[Band | None], people: Mapping[str, float], what:
     return member
 
 
+def transposition(name: str, grid: Array, sizes: Array, ratio: float) -> list[str]:
+    """A warning if swapping rows and columns cuts the imbalance to under `ratio` of what it is."""
+    imbalance = _imbalance(grid, sizes)
+    if imbalance < 0.05 or _imbalance(grid.T, sizes) >= ratio * imbalance:
+        return []
+    return [
+        f"The matrix '{name}' looks transposed: its contacts balance better with rows and columns "
+        "swapped. Each row should hold the contacts of one person at risk."
+    ]
+
+
 def _imbalance(grid: Array, sizes: Array) -> float:
     """Each contact has two ends, so the totals between two bands should be the same both ways."""
     contacts = sizes[:, None] * grid
-    return float(np.abs(contacts - contacts.T).sum() / max(contacts.sum(), 1e-300)) + 1e-9
+    return float(np.abs(contacts - contacts.T).sum() / max(contacts.sum(), 1e-300))

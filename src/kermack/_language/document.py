@@ -81,7 +81,8 @@ class Document:
         try:
             yield
         except KermackError as error:
-            raise error._at(self.place(key)) from None
+            own = [(*key, error._key), ("data", error._key)] if error._key and self.text else []
+            raise error._at(self.place(next((k for k in own if k in self._lines), key))) from None
         except RecursionError:
             raise self.error(key, "Definitions nest too deeply. Shorten the chain.") from None
 

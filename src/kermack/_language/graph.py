@@ -122,6 +122,9 @@ class Node:
     def __neg__(self) -> Node:
         return lift(-self.data) if self.op == "const" else apply("neg", self)
 
+    def __radd__(self, other: float) -> Node:
+        return lift(other) + self
+
     def __rsub__(self, other: float) -> Node:
         return lift(other) - self
 

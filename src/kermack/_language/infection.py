@@ -78,12 +78,15 @@ def find_infection(dynamics: Dynamics) -> Infection:
     joined = links_of(p for a, b in movements(dynamics) for p in ((a, b), (b, a)))
     naive = _never_infected(dynamics, candidates, links_of(moves), joined)
 
+    downstream = reach((str(t.target) for t in candidates), links_of(moves), naive)
+
     chosen = _chosen(dynamics)
     drivers: dict[Transfer, set[str]] = {}
     for transfer, found in candidates.items():
         assert transfer.source and transfer.target
         if chosen is None:
-            led_to = reach([transfer.target], onward, naive | {transfer.source} - found)
+            barred = naive if transfer.source in downstream else naive | {transfer.source}
+            led_to = reach([transfer.target], onward, barred)
         else:
             led_to = chosen if transfer.target in chosen else set()
         if found & led_to:
