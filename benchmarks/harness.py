@@ -42,10 +42,8 @@ def race(title: str, unit: str, contenders: list[Contender], rounds: int = 5) ->
             verdict = (
                 f"target {contender.target:g}x {'met' if ratio >= contender.target else 'MISSED'}; "
             )
-        print(
-            f"  {contender.name:<26}{seconds / scale:8.1f} {suffix:<2} {unit}{ratio:9.2f}x  {verdict}{contender.note}",
-            flush=True,
-        )
+        timing = f"{seconds / scale:8.1f} {suffix:<2} {unit}{ratio:9.2f}x"
+        print(f"  {contender.name:<26}{timing}  {verdict}{contender.note}", flush=True)
 
 
 def loosest(errors: Callable[[float], float], allowed: float) -> tuple[float, float]:

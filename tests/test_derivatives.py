@@ -25,28 +25,52 @@ def with_measure(measure, **parameters):
 
 MODELS = {
     "plain": {},
-    "start": {"compartments": {"S": "1000 - I", "I": "a ^ 2", "R": 0}, "parameters": RATES | {"a": 3}},
+    "start": {
+        "compartments": {"S": "1000 - I", "I": "a ^ 2", "R": 0},
+        "parameters": RATES | {"a": 3},
+    },
     "functions": with_flow(
-        "R -> S : R * (exp(-a) * sqrt(I + a) + abs(sin(a * t) + 2) * log(2 + cos(a)) + tanh(I ^ a)) / 200", a=0.7
+        "R -> S : R * (exp(-a) * sqrt(I + a) + abs(sin(a * t) + 2) * log(2 + cos(a))"
+        " + tanh(I ^ a)) / 200",
+        a=0.7,
     ),
     "stages": {"stages": {"I": {"n": 4}}},
     "lognormal stay": {"stages": {"I": {"stay": "lognormal(0.5)"}}},
-    "window": with_measure({"start": "a", "end": "a + b", "multiply": {"beta": "c"}}, a=5.3, b=20.1, c=0.4),
-    "trigger": with_measure({"when": "I > a", "until": "I < b", "set": {"beta": "c"}}, a=90, b=40, c=0.05),
-    "pulses": with_measure({"start": "a", "every": "b", "move": {"S -> R": "c"}}, a=2.31, b=7.123, c=0.1),
-    "triggered pulse": with_measure({"when": "I > a", "move": {"I -> R": "b"}, "add": {"S": "t"}}, a=90, b=0.5),
+    "window": with_measure(
+        {"start": "a", "end": "a + b", "multiply": {"beta": "c"}}, a=5.3, b=20.1, c=0.4
+    ),
+    "trigger": with_measure(
+        {"when": "I > a", "until": "I < b", "set": {"beta": "c"}}, a=90, b=40, c=0.05
+    ),
+    "pulses": with_measure(
+        {"start": "a", "every": "b", "move": {"S -> R": "c"}}, a=2.31, b=7.123, c=0.1
+    ),
+    "triggered pulse": with_measure(
+        {"when": "I > a", "move": {"I -> R": "b"}, "add": {"S": "t"}}, a=90, b=0.5
+    ),
     "comparison": with_flow("R -> S : if(t > a and I < b, 0.1, 0) * R", a=12.4, b=3000),
     "doses": with_flow("S -> R : a", a=31.7),
-    "phases": {"phases": {"early": 0, "late": 9.5}, "parameters": {"beta": {"over": "phase", "value": [0.4, 0.25]}, "gamma": 0.2}},
-    "curve": {"parameters": {"beta": {"times": [0, 10, 25, 40], "value": [0.5, 0.3, 0.2, 0.4], "between": "smooth"}, "gamma": 0.2}},
-    "matrix": AGES | {
-        "parameters": {"C": MATRIX, "gamma": {"over": "age", "value": [0.2, 0.25]}},
-        "flows": SIR_FLOWS | {"infection": "S -> I : S * C @ (I / N)", "ageing": "* -> *[next age] : gamma / 50"},
+    "phases": {
+        "phases": {"early": 0, "late": 9.5},
+        "parameters": {"beta": {"over": "phase", "value": [0.4, 0.25]}, "gamma": 0.2},
     },
-    "twin triggers": AGES | with_measure({"when": "I > a", "multiply": {"beta": 0.5}}, a={"over": "age", "value": 60}),
+    "curve": {
+        "parameters": {
+            "beta": {"times": [0, 10, 25, 40], "value": [0.5, 0.3, 0.2, 0.4], "between": "smooth"},
+            "gamma": 0.2,
+        }
+    },
+    "matrix": AGES
+    | {
+        "parameters": {"C": MATRIX, "gamma": {"over": "age", "value": [0.2, 0.25]}},
+        "flows": SIR_FLOWS
+        | {"infection": "S -> I : S * C @ (I / N)", "ageing": "* -> *[next age] : gamma / 50"},
+    },
+    "twin triggers": AGES
+    | with_measure({"when": "I > a", "multiply": {"beta": 0.5}}, a={"over": "age", "value": 60}),
     "euler": {"solver": {"method": "euler", "step": 0.5}},
     "stiff": with_flow("R -> S : a * 1e8 * R", a=1.0),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", MODELS)

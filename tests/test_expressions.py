@@ -53,10 +53,24 @@ def test_a_flow_may_share_a_name_with_its_rate():
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os').system('true')", "a.real", "[1][0]", "a; a", "lambda: 1", "2 a", "", "(a", "a = 1",
-     "(" * 51 + "a" + ")" * 51, "-" * 5000 + "a", "a + " * 20_000 + "a", "1e999", "1 if a else " * 2000 + "1"],
+    [
+        "__import__('os').system('true')",
+        "a.real",
+        "[1][0]",
+        "a; a",
+        "lambda: 1",
+        "2 a",
+        "",
+        "(a",
+        "a = 1",
+        "(" * 51 + "a" + ")" * 51,
+        "-" * 5000 + "a",
+        "a + " * 20_000 + "a",
+        "1e999",
+        "1 if a else " * 2000 + "1",
+    ],
     ids=lambda text: text[:20],
-)  # fmt: skip
+)
 def test_what_is_not_arithmetic_is_refused(text):
     with pytest.raises(km.KermackError):
         model([f"-> X : {text}"], X=0, parameters={"a": 1})

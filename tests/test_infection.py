@@ -11,8 +11,16 @@ SEIR = ["S -> E : S * I / N", "E -> I : E", "I -> R : I / 2"]
 
 STRUCTURES = {
     "misleading names": (["I -> S : I * S / N", "S -> E : S"], "S", [0]),
-    "vaccination that rises with deaths": ([*SIR, "I -> D : I", "S -> V : S * D / N", "V -> S : V", "* -> D : 0.1"], "I", [0]),
-    "leaky vaccination that follows cases": ([*SIR, "S -> V : S * I / N", "V -> I : 0.1 * V * I / N"], "I", [0, 3]),
+    "vaccination that rises with deaths": (
+        [*SIR, "I -> D : I", "S -> V : S * D / N", "V -> S : V", "* -> D : 0.1"],
+        "I",
+        [0],
+    ),
+    "leaky vaccination that follows cases": (
+        [*SIR, "S -> V : S * I / N", "V -> I : 0.1 * V * I / N"],
+        "I",
+        [0, 3],
+    ),
     "vaccination that grows with everyone": ([*SIR, "S -> V : S * N / 1e6"], "I", [0]),
     "awareness": ([*SIR, "-> M : I", "M -> : M", "S -> V : S * M"], "I", [0]),
     "tracing of the uninfected": ([*SEIR, "S -> V : S * I / N", "V -> S : V"], "EI", [0]),
@@ -22,12 +30,16 @@ STRUCTURES = {
     "waning and spillover": ([*SEIR, "R -> S : R", "S -> E : 0.01 * S"], "EI", [0]),
     "spillover in the same flow": (["S -> I : S * (I / N + 0.1)", "I -> S : I"], "I", [0]),
     "fatigue": (["S -> I : (1 + R / N) * S * I / N", "I -> R : I"], "I", [0]),
-    "latent reinfection": (["S -> E : S * I / N", "E -> V : E", "V -> E : V * I / N", "V -> I : V", "I -> S : I"], "EIV", [0, 2]),
+    "latent reinfection": (
+        ["S -> E : S * I / N", "E -> V : E", "V -> E : V * I / N", "V -> I : V", "I -> S : I"],
+        "EIV",
+        [0, 2],
+    ),
     "two strains": ([*SIR, "S -> E : S * E / N", "E -> R : E"], "EI", [0, 2]),
     "at birth": ([*SIR, "-> I : 0.01 * I", "-> S : 0.1 * N"], "I", [0, 2]),
     "switched off": (["S -> I : off * sin(t) ^ 2 * S * I", "I -> R : I"], "I", [0]),
     "none": (["S -> V : 100"], "", []),
-}  # fmt: skip
+}
 
 
 def found(flows, **tables):
@@ -44,8 +56,14 @@ def test_infected_compartments_and_flows(name):
 
 @pytest.mark.parametrize(
     ("name", "infected"),
-    [("vector-host", "Ih Ev Iv"), ("seqihr", "E Q I H"), ("slovakia", "Eu Iu Ev Iv"), ("behaviour", "I"), ("italy", "P I H")],
-)  # fmt: skip
+    [
+        ("vector-host", "Ih Ev Iv"),
+        ("seqihr", "E Q I H"),
+        ("slovakia", "Eu Iu Ev Iv"),
+        ("behaviour", "I"),
+        ("italy", "P I H"),
+    ],
+)
 def test_in_the_catalogue(name, infected):
     assert find_infection(shipped(name)._dynamics).infected == tuple(infected.split())
 

@@ -68,8 +68,13 @@ def test_the_starting_size_is_spread_evenly_and_n_can_be_set():
 
 @pytest.mark.parametrize("stay", SURVIVAL)
 def test_a_cohort_follows_its_stay_within_the_stated_error(stay):
-    cohort = model(["I -> : I / 5"], I=0, time={"duration": 2500 if "1.2" in stay else 150, "every": 0.01},
-                   stages={"I": stage(stay)}, interventions={"all": {"add": {"I": 1}}})  # fmt: skip
+    cohort = model(
+        ["I -> : I / 5"],
+        I=0,
+        time={"duration": 2500 if "1.2" in stay else 150, "every": 0.01},
+        stages={"I": stage(stay)},
+        interventions={"all": {"add": {"I": 1}}},
+    )
     run, stated = cohort.simulate(), cohort._dynamics.compartments["I"].chain.error
     assert np.trapezoid(run["I"], run.time) == pytest.approx(5, rel=2e-4)
     error = np.trapezoid(np.abs(run["I"] - SURVIVAL[stay](run.time)), run.time) / 5

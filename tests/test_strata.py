@@ -248,9 +248,14 @@ def test_a_matrix_is_set_against_the_models_own_population():
 
 @pytest.mark.parametrize(
     ("rate", "words"),
-    [("C * X", "'@'"), ("X @ X", "matrix on its left"), ("(C * X) @ X", "rows or its columns"),
-     ("X['65']", "'65\\+'"), ("sum(X, ages)", "'age'")],
-)  # fmt: skip
+    [
+        ("C * X", "'@'"),
+        ("X @ X", "matrix on its left"),
+        ("(C * X) @ X", "rows or its columns"),
+        ("X['65']", "'65\\+'"),
+        ("sum(X, ages)", "'age'"),
+    ],
+)
 def test_faulty_use_of_strata(rate, words):
     with pytest.raises(km.KermackError, match=words):
         model(
