@@ -120,6 +120,11 @@ def test_the_vaccinated_are_not_counted_as_infected():
     assert run.summary()["share_infected"] == pytest.approx((10 + run["infection"].sum()) / 1000)
 
 
+def test_those_who_cannot_be_infected_still_count_as_people():
+    run = sir(compartments={"S": 990, "I": 10, "R": 0, "V": 250}).simulate()
+    assert run.summary()["share_infected"] == pytest.approx((1000 - run["S"][-1]) / 1250)
+
+
 def test_a_rebound_from_under_one_person_is_flagged_only_among_people():
     lockdown = {
         "interventions": {"l": {"start": 1, "end": 40, "set": {"beta": 0}}},

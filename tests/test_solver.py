@@ -4,6 +4,7 @@ from models import model, reference, sir
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kermack as km
+from kermack._engine import problem
 from kermack._engine.simulation import Runner, recorded
 from kermack._engine.tableau import TSITOURAS
 
@@ -98,6 +99,13 @@ def test_a_stiff_model_is_handed_over_by_itself():
     assert solved_implicitly(stiff)
     assert not solved_implicitly(sir())
     assert_allclose([run["A"], run["B"], run["flow2"].cumsum()], [A, B, C], rtol=1e-6)
+
+
+def test_a_model_that_is_only_slow_goes_back_to_the_explicit_solver(monkeypatch):
+    monkeypatch.setattr(problem, "PATIENCE", 0)
+    flows = ["-> X : 30 * (2 + sin(t))", "X -> : 30 * X"]
+    run = model(flows, 30_000, X=2, solver={"relative_tolerance": 1e-4}).simulate()
+    assert run["X"][-1] == pytest.approx(2 + (900 * np.sin(3e4) - 30 * np.cos(3e4)) / 901, rel=1e-3)
 
 
 def test_events_work_in_a_stiff_model():

@@ -8,21 +8,35 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from kermack._errors import KermackError
+    from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
     from kermack._facade.fit import Fit
     from kermack._facade.model import Model, load
     from kermack._facade.report import Report
     from kermack._facade.simulation import Simulation
+    from kermack._facade.sweep import Sweep
 
-__all__ = ["Comparison", "Fit", "KermackError", "Model", "Report", "Simulation", "load"]
+__all__ = [
+    "Analysis",
+    "Comparison",
+    "Fit",
+    "KermackError",
+    "Model",
+    "Report",
+    "Simulation",
+    "Sweep",
+    "load",
+]
 
 _HOMES = {
+    "Analysis": "_facade.analysis",
     "Comparison": "_facade.comparison",
     "Fit": "_facade.fit",
     "KermackError": "_errors",
     "Model": "_facade.model",
     "Report": "_facade.report",
     "Simulation": "_facade.simulation",
+    "Sweep": "_facade.sweep",
     "load": "_facade.model",
 }
 

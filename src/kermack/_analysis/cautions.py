@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kermack._analysis.slips import standing_cautions
 from kermack._engine.simulation import Paths, Runner, settings_of
-from kermack._language.ages import transposition
 from kermack._language.dynamics import Dynamics
-from kermack._language.evaluate import evaluate
-from kermack._language.graph import Array, add_all, apply, greatest, leaves, total, walk
+from kermack._language.graph import Array, add_all, apply, greatest, total
 from kermack._language.infection import find_infection
 
 FEWEST_PEOPLE = 10  # a smaller population is taken to be written as shares
@@ -17,42 +16,6 @@ FEWEST_PEOPLE = 10  # a smaller population is taken to be written as shares
 def counts_people(dynamics: Dynamics) -> bool:
     start = dynamics.start()
     return bool(sum(start[c.state].sum() for c in dynamics.compartments.values()) >= FEWEST_PEOPLE)
-
-
-def standing_cautions(dynamics: Dynamics) -> list[str]:
-    """The warnings that need no run."""
-    found = [*dynamics.description.files.warnings, *dynamics.warnings, *_transposed(dynamics)]
-    return list(dict.fromkeys(found))
-
-
-def _transposed(dynamics: Dynamics) -> list[str]:
-    """Matrices applied to a share of each level, set against the model's own population.
-
-    Such a matrix need not be a survey, so only a plain case is reported.
-    """
-    applied = {
-        values
-        for node in walk(transfer.demand for transfer in dynamics.transfers)
-        if node.op == "matmul" and any(n.op in ("inverse", "share") for n in walk(node.args[1:]))
-        for values in leaves(node.args[:1], "input")
-    }
-    everyone = add_all(compartment.size for compartment in dynamics.compartments.values())
-    found = []
-    for name, parameter in dynamics.description.parameters.items():
-        pattern = parameter.pattern
-        if (
-            parameter.node in applied
-            and pattern
-            and len(parameter.axes) == 2
-            and pattern.dim.size <= 200
-        ):
-            (sizes,) = evaluate(
-                [total(everyone, set(everyone.dims) - {pattern.dim})], dynamics.start()
-            )
-            grid = np.zeros((pattern.dim.size,) * 2)
-            grid[pattern.entries()] = parameter.values
-            found += transposition(name, grid, sizes, 0.4) if sizes.min() > 0 else []
-    return found
 
 
 def cautions(paths: Paths) -> list[str]:

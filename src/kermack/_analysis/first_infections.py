@@ -33,7 +33,7 @@ def first_infections(dynamics: Dynamics, infection: Infection) -> FirstInfection
 class _Builder:
     def __init__(self, dynamics: Dynamics, infection: Infection) -> None:
         self.dynamics, self.infected = dynamics, set(infection.infected)
-        self.populations = infection.populations
+        self.populations = infection.communities
         self.home = {name: i for i, names in enumerate(self.populations) for name in names}
         dims = dynamics.description.dims
         count = range(len(self.populations))

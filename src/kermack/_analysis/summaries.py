@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack._analysis.cautions import counts_people
-from kermack._analysis.first_infections import first_infections
+from kermack._analysis.first_infections import FirstInfections, first_infections
 from kermack._engine.simulation import Runner, settings_of
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate
 from kermack._language.graph import Array, Node, add_all, total
-from kermack._language.infection import Infection, find_infection
+from kermack._language.infection import find_infection
 
 _ZOOMS, _ZOOM = 3, 64
 
@@ -34,7 +34,7 @@ def summarise(runner: Runner, per_100k: float = 5) -> Summary:
     dynamics, lanes = runner.dynamics, runner.lanes or 1
     infection = find_infection(dynamics)
     sizes = {name: total(c.size) for name, c in dynamics.compartments.items()}
-    hosts = _hosts(infection)
+    hosts = infection.hosts
     ill = add_all(sizes[name] for name in infection.infectious if name in hosts)
     excess = ill - add_all(sizes[name] for name in hosts) * (per_100k / 1e5)
     searches: list[tuple[Node, Callable[[Array], Array]]] = [(n, _highest) for n in sizes.values()]
@@ -44,52 +44,34 @@ def summarise(runner: Runner, per_100k: float = 5) -> Summary:
     return Summary(
         peak=dict(zip(sizes, values, strict=False)),
         peak_time=dict(zip(sizes, times, strict=False)),
-        share_infected=share_infected(runner)[0] if hosts else nothing,
+        share_infected=_share_infected(runner) if hosts else nothing,
         duration=times[-2] if hosts and counts_people(dynamics) else nothing,
         threshold_time=times[-1] if hosts else nothing,
     )
 
 
-def _hosts(infection: Infection) -> list[str]:
-    """The compartments to count people in: none where hosts cannot be told from vectors."""
-    own = [
-        any(
-            t.source in population and set(found) & set(population)
-            for t, found in infection.drivers.items()
-        )
-        for population in infection.populations
-    ]
-    if len(own) > 1 and not any(own):
-        return []
-    return [
-        n
-        for p, spreads in zip(infection.populations, own, strict=True)
-        if spreads or len(own) == 1
-        for n in p
-    ]
-
-
-def share_infected(
-    runner: Runner, end: float | None = None
-) -> tuple[Array, list[Array], list[Array]]:
-    """The share of hosts by lane; then for each population, the infected and everyone by stratum."""
-    dynamics = runner.dynamics
-    infection = find_infection(dynamics)
-    counted = first_infections(dynamics, infection)
-    times = np.array([0, end or dynamics.description.timeline.duration])
+def _share_infected(runner: Runner) -> Array:
+    counted = first_infections(runner.dynamics, find_infection(runner.dynamics))
+    times = np.array([0, runner.dynamics.description.timeline.duration])
     traced = runner.trace(counted.infections + counted.arrivals, times, counted.system)
-    count = len(infection.populations)
-    start = dynamics.start(runner.inputs)
-    at_start = evaluate(counted.infected + counted.everyone, start)
-    infected = [traced[i].sum(1) + at_start[i] for i in range(count)]
-    everyone = [traced[count + i].sum(1) + at_start[count + i] for i in range(count)]
-    hosts = [i for i, p in enumerate(infection.populations) if p[0] in _hosts(infection)]
-    sums = [
-        sum(part[i].reshape(len(part[i]), -1).sum(1) for i in hosts)
-        for part in (infected, everyone)
-    ]
+    return ever_infected(runner, counted, traced)[0]
+
+
+def ever_infected(
+    runner: Runner, counted: FirstInfections, traced: list[Array]
+) -> tuple[Array, list[Array], list[Array]]:
+    """From the traced infections and arrivals: the share of hosts by lane, and for each
+    population, those ever infected and everyone, by lane and stratum."""
+    infection = find_infection(runner.dynamics)
+    at_start = evaluate(counted.infected + counted.everyone, runner.dynamics.start(runner.inputs))
+    people = [gains.sum(1) + first for gains, first in zip(traced, at_start, strict=True)]
+    infected, everyone = people[: len(people) // 2], people[len(people) // 2 :]
+    hosts = [population[0] in infection.hosts for population in infection.populations]
+    totals = np.array(
+        [[a.reshape(len(a), -1).sum(1) for a in part] for part in (infected, everyone)]
+    )
     with np.errstate(invalid="ignore"):
-        return np.divide(sums[0], sums[1]), infected, everyone
+        return totals[0, hosts].sum(0) / totals[1, hosts].sum(0), infected, everyone
 
 
 def search_grid(dynamics: Dynamics) -> Array:

@@ -9,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 from kermack._cli import output
-from kermack._cli.options import Data, File, Json, Out, Seed, Set, Threads, Where, model_of
+from kermack._cli.options import Data, File, Json, Out, Seed, Set, Threads, Where, model_of, pairs
 from kermack._errors import KermackError
 
 app = typer.Typer(
@@ -93,6 +93,64 @@ def simulate(
     )
     result._per_100k = per_100k
     output.deliver(result, json, out, model._inputs)
+
+
+@app.command()
+def analyse(
+    file: File,
+    threshold: Annotated[
+        str | None, Option(metavar="P", help="Find the P at which infection cannot invade.")
+    ] = None,
+    chaos: Annotated[bool, Option("--chaos", help="Test the long run for chaos.")] = False,
+    growth_rate: Annotated[
+        float | None, Option(help="Give the R0 that this growth rate implies.")
+    ] = None,
+    final_size: Annotated[float | None, Option(help="Give the R0 that this share implies.")] = None,
+    plane: Annotated[str | None, Option(metavar="X,Y", help="The axes of the phase plane.")] = None,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Say what the equations imply: R0, growth, equilibria, final size."""
+    model = model_of(file, settings, data, where)
+    result = model.analyse(
+        threshold=threshold,
+        chaos=chaos or None,
+        growth_rate=growth_rate,
+        final_size=final_size,
+        plane=plane.replace(" ", "").split(",") if plane else None,
+    )
+    output.deliver(result, json, out, model._inputs)
+
+
+@app.command()
+def sweep(
+    file: File,
+    over: Annotated[
+        list[str],
+        Option(metavar="P=LOW:HIGH:COUNT", help="A parameter and its values; once or twice."),
+    ],
+    results: Annotated[
+        list[str] | None,
+        Option("--result", metavar="NAME", help="Such as R0, final_size or peak[I]."),
+    ] = None,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Give results over a grid of one or two parameters."""
+    model = model_of(file, settings, data, where)
+    output.deliver(
+        model.sweep(dict(pairs("--over", over)), results or "R0"), json, out, model._inputs
+    )
 
 
 @app.command()

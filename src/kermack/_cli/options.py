@@ -25,7 +25,7 @@ Seed = Annotated[int, Option(help="The seed of every random stream.")]
 Threads = Annotated[int | None, Option(help="Threads to use. The default is every core.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[
-    Path | None, Option(help="Write a .csv or .json file, or every table into a folder.")
+    Path | None, Option(help="Write a .csv, .json, .png or .svg, or every table into a folder.")
 ]
 
 

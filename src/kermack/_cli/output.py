@@ -56,6 +56,10 @@ def deliver(result: "Result", json_wanted: bool, out: Path | None, inputs: Itera
         return
     if out.suffix.lower() == ".json":
         contents = {out: as_json(result._json(), result.warnings).encode()}
+    elif out.suffix.lower() in (".png", ".svg", ".pdf"):
+        from kermack._report.style import saved
+
+        contents = {out: saved(result.plot(), out.suffix.lower()[1:])}
     else:
         from kermack._report.frames import to_csv
 

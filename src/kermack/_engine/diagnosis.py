@@ -139,8 +139,10 @@ def _negative(
                 "Check its sign, and that each share in it is from 0 to 1."
             )
     if dynamics.system.discrete:
+        stage = dynamics.compartments[name].stage
+        holder = f"one of its {stage.size} stages" if stage else "it"
         return ("solver", "step"), (
-            f"{fall}: one step takes more people than it holds. "
+            f"{fall}: one step takes more people than {holder} holds. "
             "Shorten [solver] 'step', or use method = \"ode\"."
         )
     for jump in dynamics.interventions.jumps:

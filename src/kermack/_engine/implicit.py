@@ -14,11 +14,13 @@ from kermack._language.graph import Array
 from kermack._language.system import System, with_changes
 
 MOST_STEPS = 2_000_000
+_DEARER = 50  # explicit steps that take as long as one of these
 
 
 class ImplicitRun:
-    def __init__(self, problem: Problem, lane: int) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, lane: int, to_beat: float) -> None:
+        """`to_beat` is the explicit solver's mean step, or zero if it could not go on at all."""
+        self.problem, self.to_beat = problem, to_beat
         self.kernel = compiled(problem.system, 1, False)
         self.layout = layout = self.kernel.layout
         self.work = self.kernel.workspace()[:, 0]
@@ -100,6 +102,9 @@ class ImplicitRun:
             if lost or crawling > 300 or work[Control.STEPS] > MOST_STEPS:
                 self._move(before, state_before)
                 return Status.STALLED
+            steps = work[Control.STEPS]
+            if steps > 20_000 and solver.t - problem.start < steps * _DEARER * self.to_beat:
+                return Status.STIFF
             path = solver.dense_output()
             low, high = before, solver.t
             crossed = self._due(high, solver.y)

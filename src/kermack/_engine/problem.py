@@ -1,7 +1,7 @@
 """What a solve is asked, and what it answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,7 @@ class Problem:
     outputs: tuple[Node, ...]
     settings: Settings
     start: float = 0.0
+    explicit: bool = False  # never hand it to the implicit solver for being slow
 
     @property
     def instant(self) -> float:
@@ -44,6 +45,11 @@ class Problem:
     def varies(self, node: Node) -> bool:
         return np.ndim(self.inputs.get(node, 0)) > len(node.dims)
 
+    def of_lane(self, lane: int) -> "Problem":
+        return replace(
+            self, inputs={n: v[lane] if self.varies(n) else v for n, v in self.inputs.items()}
+        )
+
     def given(self, layout: Layout, lane: int = 0) -> Array:
         """The controls and inputs of one lane, as the workspace holds them."""
         cells = np.zeros(layout.given)
@@ -51,7 +57,9 @@ class Problem:
         cells[Control.RELATIVE_TOLERANCE] = self.settings.relative_tolerance
         cells[Control.ABSOLUTE_TOLERANCE] = self.settings.absolute_tolerance
         cells[Control.LONGEST_STEP] = self.settings.longest_step
-        cells[Control.PATIENCE] = PATIENCE if layout.driving <= MOST_STIFF_STATES else np.inf
+        cells[Control.PATIENCE] = (
+            np.inf if self.explicit or layout.driving > MOST_STIFF_STATES else PATIENCE
+        )
         for node, offset in layout.inputs.items():
             value = self.instant if node is INSTANT else self.inputs[node]
             value = np.asarray(value)[lane] if self.varies(node) else value

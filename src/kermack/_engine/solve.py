@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -25,22 +26,18 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
     job = _Job(problem, compiled(problem.system, width), lanes)
     job.run(threads or available_threads())
 
-    layout = job.kernel.layout
     status, implicit = job.reports[:lanes, Control.STATUS], np.zeros(lanes, bool)
     failure = None
     for lane in np.flatnonzero(status != Status.DONE).tolist():
-        if status[lane] in (Status.STIFF, Status.STALLED) and layout.driving <= MOST_STIFF_STATES:
+        small = job.kernel.layout.driving <= MOST_STIFF_STATES
+        implicit[lane] = small and status[lane] in (Status.STIFF, Status.STALLED)
+        found = None
+        if implicit[lane]:
             _progress.report("Solving stiff equations", lane, lanes)
-            run = ImplicitRun(problem, lane)
-            outcome, implicit[lane] = run.run(), True
-            if outcome == Status.DONE:
-                status[lane], job.values[:, lane] = outcome, run.values
-                continue
-            # The solver that got further is nearer to the cause.
-            if run.work[Control.TIME] > job.reports[lane, Control.TIME]:
-                failure = failure or _failure(outcome, run.layout, run.work)
-        failure = failure or job.replay(lane)
-        job.values[:, lane] = np.nan
+            found = _rescue(job, lane)
+        if status[lane] != Status.DONE:
+            failure = failure or found or job.replay(lane)
+            job.values[:, lane] = np.nan
 
     values = {
         node: np.moveaxis(job.values[span, :lanes], 0, -1).reshape(lanes, -1, *shape_of(node.dims))
@@ -49,6 +46,24 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
     return Solution(
         values, job.reports[:lanes, Control.STEPS], status != Status.DONE, implicit, failure
     )
+
+
+def _rescue(job: "_Job", lane: int) -> Failure | None:
+    """Finish a lane that was given up. Any failure returned is nearer to the cause than its own."""
+    problem, report = job.problem, job.reports[lane]
+    status, reached, steps = report
+    run = ImplicitRun(problem, lane, (reached - problem.start) / steps * (status == Status.STIFF))
+    outcome = run.run()
+    if outcome == Status.STIFF:
+        # The implicit solver is no quicker, so the explicit one must see it through.
+        alone = _Job(replace(problem.of_lane(lane), explicit=True), compiled(problem.system, 1), 1)
+        alone.run(1)
+        report[:], job.values[:, lane] = alone.reports[0], alone.values[:, 0]
+        return None if report[Control.STATUS] == Status.DONE else alone.replay(0)
+    if outcome == Status.DONE:
+        report[Control.STATUS], job.values[:, lane] = outcome, run.values
+        return None
+    return _failure(outcome, run.layout, run.work) if run.work[Control.TIME] > reached else None
 
 
 def lane_width(problem: Problem) -> int:

@@ -127,4 +127,4 @@ def is_stiff(frame: Frame) -> Value:
         scale = abs(frame.trial[i]) + frame.work[Control.SMALL] * SPECK
         slopes.set(slopes.get().max(abs(frame.slopes[-1][i] - frame.slopes[-2][i]) / scale))
         states.set(states.get().max(abs(combine(frame, apart, i)) / scale))
-    return slopes.get() >= states.get() * 0.5
+    return slopes.get() >= states.get()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack._analysis.cautions import standing_cautions
+from kermack._analysis.slips import standing_cautions
 from kermack._engine.diagnosis import check_start
 from kermack._facade.model import Model
 from kermack._language.infection import find_infection

@@ -11,24 +11,34 @@ from kermack._engine.draws import draw_priors
 from kermack._engine.simulation import Paths, Runner, series_nodes
 from kermack._engine.solve import check_memory
 from kermack._errors import KermackError, suggest
-from kermack._facade.arguments import whole
+from kermack._facade.arguments import swept, whole
 from kermack._facade.simulation import Simulation
 from kermack._language.description import Description
 from kermack._language.document import Document
 from kermack._language.dynamics import Dynamics
 from kermack._language.graph import size_of
-from kermack._language.schema import FORMAT, SolverTable
+from kermack._language.schema import FORMAT, SolverTable, amended
 
 if TYPE_CHECKING:
+    from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
     from kermack._facade.fit import Fit
     from kermack._facade.report import Report
+    from kermack._facade.sweep import Sweep
 
 
 def load(path: str | PathLike[str]) -> "Model":
     """Read and check a model file."""
     document = Document.read(Path(path))
     return Model._of(Description.of(document.tables(), document))
+
+
+def _built(description: Description) -> Dynamics:
+    if any(table.R0 is not None for table in description.tables.parameters.values()):
+        from kermack._analysis.calibration import calibrated
+
+        description = calibrated(description)
+    return Dynamics(description)
 
 
 class Model:
@@ -38,13 +48,13 @@ class Model:
     """
 
     def __init__(self, **tables: Any) -> None:
-        self._dynamics = Dynamics(Description.of({"format": FORMAT, **tables}, Document()))
+        self._dynamics = _built(Description.of({"format": FORMAT, **tables}, Document()))
         self._settings: dict[str, Any] = {}
 
     @classmethod
     def _of(cls, description: Description, settings: Mapping[str, Any] = {}) -> "Model":
         model = cls.__new__(cls)
-        model._dynamics, model._settings = Dynamics(description), dict(settings)
+        model._dynamics, model._settings = _built(description), dict(settings)
         return model
 
     @property
@@ -110,6 +120,35 @@ class Model:
         return Simulation(
             Paths.of(Runner.of(dynamics, values, draws, threads), names), tuple(notes)
         )
+
+    def analyse(
+        self,
+        *,
+        threshold: str | None = None,
+        chaos: bool | None = None,
+        growth_rate: float | None = None,
+        final_size: float | None = None,
+        plane: Sequence[str] | None = None,
+    ) -> "Analysis":
+        """What the equations imply. The arguments replace the keys of the file's [analysis].
+
+        `threshold` names a parameter. An observed `growth_rate` or `final_size` gives the R0 that
+        it implies. `plane` names the two compartments of the phase plane.
+        """
+        from kermack._facade.analysis import Analysis
+
+        given: dict[str, Any] = {"threshold": threshold, "chaos": chaos, "growth_rate": growth_rate}
+        given |= {"final_size": final_size, "plane": plane}
+        return Analysis(self._dynamics, amended(self._description.tables.analysis, given))
+
+    def sweep(self, over: Mapping[str, Any], results: str | Sequence[str] = "R0") -> "Sweep":
+        """Results over one or two parameters, each with a list of values or "low:high:count"."""
+        from kermack._analysis.sweeps import sweep
+        from kermack._facade.sweep import Sweep
+
+        axes = {name: swept(name, values) for name, values in over.items()}
+        names = [results] if isinstance(results, str) else results
+        return Sweep(sweep(self._dynamics, lambda values: self.set(values)._dynamics, axes, names))
 
     def fit(
         self,

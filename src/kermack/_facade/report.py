@@ -13,7 +13,7 @@ from kermack._facade.result import Result
 from kermack._files import write_all
 from kermack._language import printing
 from kermack._language.schema import plain
-from kermack._report import figures, findings, frames
+from kermack._report import figures, findings, frames, implications
 from kermack._report.page import Picture, Section, page
 from kermack._report.words import Listing, number
 
@@ -64,6 +64,7 @@ class Report:
         run = self._results["simulation"] = (
             fit.simulate() if fit else model.simulate(threads=threads)
         )
+        self._lead = len(self.findings)
         self.findings += findings.of_run(model._dynamics, run._summary)
         caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}."
         pictures = [Picture("run", run.plot(), caption)]
@@ -88,7 +89,34 @@ class Report:
             sections.append(
                 Section("Scenarios", [], [picture], [*comparison._listings(), self._changes()])
             )
-        return [*sections, baseline]
+        at_estimate = (
+            model.set(dict(zip(fit._estimate.space.names, fit._estimate.values, strict=True)))
+            if fit
+            else model
+        )
+        return [*sections, baseline, *self._analysis(at_estimate), *self._sweeps(at_estimate)]
+
+    def _analysis(self, model: "Model") -> list[Section]:
+        analysis = self._results["analysis"] = model.analyse()
+        unit = model._description.timeline.unit
+        self.findings[self._lead : self._lead] = implications.headline(
+            analysis._answers("effective"), unit
+        )
+        self.findings += [analysis._threshold.sentence] if analysis._threshold else []
+        caption = "How many people each case infects as the run goes on, and the run's path."
+        pictures = [Picture("analysis", analysis.plot(), caption)] if analysis.infected else []
+        return [Section("Analysis", analysis._sentences(), pictures, analysis._listings()[:-1])]
+
+    def _sweeps(self, model: "Model") -> list[Section]:
+        pictures = []
+        for place, (name, table) in enumerate(model._description.tables.sweeps.items(), 1):
+            with model._description.document.at("sweeps", name):
+                sweep = self._results[f"sweep{place}"] = model.sweep(table.over, table.results)
+            sweep._name = f"sweep{place}"
+            pictures.append(
+                Picture(sweep._name, sweep.plot(), f"{name}. The table is in {sweep._name}.csv.")
+            )
+        return [Section("Sweeps", [], pictures)] if pictures else []
 
     def _changes(self) -> Listing:
         scenarios = self._model._description.tables.scenarios

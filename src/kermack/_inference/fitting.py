@@ -69,7 +69,8 @@ def fit(
     if not len(Space(dynamics.description)):
         raise dynamics.document.error(
             ("parameters",),
-            "No parameter is free. Give one bounds, as in { value = 1, fit = [0, 5] }.",
+            "No parameter is free. Give one bounds, as in { value = 1, fit = [0, 5] }, and do not "
+            "pin it with --set.",
         )
     objective = Objective(dynamics, threads)
     space = objective.space

@@ -34,7 +34,12 @@ class Predictor:
     ) -> None:
         self.dynamics, self.requests = dynamics, requests
         moments = np.concatenate([[0.0], *(r.time for r in requests), *(r.since for r in requests)])
-        grid = np.unique(moments)
+        # A count belongs to the period before its time, and so to the phase and interventions then.
+        self.lead = 1e-10 * moments.max()
+        early = [
+            (r.time - self.lead).clip(0) for r in requests if _reads_modes_early(r.observation)
+        ]
+        grid = np.unique(np.concatenate([moments, *early]))
         self.times = grid[np.append(True, np.diff(grid) > 1e-11 * grid[-1])]
         self.roots = [[r.observation.expected, r.observation.spread] for r in requests]
         every_root = [root for roots in self.roots for root in roots]
@@ -74,6 +79,8 @@ class Predictor:
             given[node] = (
                 _totals(values, periods) if node in self.counted else values[:, periods[:, 1]]
             )
+            if node.op == "mode" and _reads_modes_early(request.observation):
+                given[node] = values[:, self._place((given[TIME] - self.lead / 2).clip(0))]
         dims = tuple(axis.dim for axis in request.observation.axes)
         lead = (len(solution.failed), len(periods))
         rows = []
@@ -83,6 +90,12 @@ class Predictor:
             rows.append(whole.reshape(*lead, -1)[:, period_of_row.ravel(), request.element])
         rows[0] = np.where(solution.failed[:, None], np.nan, rows[0])
         return rows
+
+
+def _reads_modes_early(observation: Observation) -> bool:
+    return (
+        observation.counts_flows and "mode" in observation.expected.uses | observation.spread.uses
+    )
 
 
 def _totals(gains: Array, periods: NDArray[np.intp]) -> Array:

@@ -30,10 +30,14 @@ def band(label: str) -> Band | None:
 
 
 def _holder(bands: Sequence[Band | None], inner: Band | None) -> int | None:
-    inside = (
-        i for i, b in enumerate(bands) if b and inner and b[0] <= inner[0] and inner[1] <= b[1]
-    )
-    return next(inside, None)
+    if inner is None:
+        return None
+    inside = [i for i, b in enumerate(bands) if b and b[0] <= inner[0] and inner[1] <= b[1]]
+    if len(inside) > 1:
+        raise KermackError(
+            f"Age {inner[0]:g} is in two bands. A band includes its last age, so write 0-19 and 20-64."
+        )
+    return inside[0] if inside else None
 
 
 def band_holding(axis: Axis, label: str) -> int | None:

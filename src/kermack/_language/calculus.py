@@ -1,6 +1,6 @@
 """Exact transformations of the expression graph: derivatives, and rates per head."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from kermack._language.graph import (
     COMPARISONS,
@@ -119,3 +119,32 @@ def vanishes(rate: Node, source: Node) -> bool:
         if gone:
             zero.add(node)
     return rate in zero
+
+
+def is_pro_rata(rate: Node, lasting: Callable[[Node], bool]) -> bool:
+    """Whether `rate` may stay finite as the sizes in it fall to zero together, as 100 * S / sum(S) does.
+
+    This follows the lowest power of the sizes. A `lasting` head count never falls to zero.
+    """
+    powers: dict[Node, float] = {}
+    for node in walk([rate]):
+        own = [powers[arg] for arg in node.args]
+        match node.op:
+            case "state":
+                power = 1.0
+            case "*" | "matmul":
+                power = sum(own)
+            case "/" | "share" | "inverse":
+                power = sum(own[:-1]) - (0 if lasting(node.args[-1]) else own[-1])
+            case "+" | "-" | "max" | "where":
+                power = min(own[-2:])
+            case "min":
+                power = max(own)
+            case "^" if node.args[1].op == "const":
+                power = own[0] * node.args[1].data
+            case "sum" | "pick" | "neg" | "abs" | "sin" | "tanh":
+                power = own[0]
+            case _:
+                power = 0.0
+        powers[node] = power
+    return powers[rate] < 1

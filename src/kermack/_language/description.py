@@ -213,7 +213,9 @@ def _parameter(
     parameter = replace(declare(name, table, axes), knots=knots, between=table.between or "linear")
     links = bool(table.file) and dense is None and len(set(axes)) < len(axes) and bool(table.by)
     if not table.file:
-        value = default_value(parameter) if table.value is None else table.value
+        value = (
+            table.value if table.value is not None else 1 if table.R0 else default_value(parameter)
+        )
         entries = Entries.of(dense_values(name, value, axes))
     elif dense is not None:
         entries = Entries.of(dense)
@@ -237,6 +239,7 @@ def _check_keys(table: ParameterTable, repeats: int) -> None:
         "'times' or a 'time' column": (table.times or table.time, given & {"between"}),
         "a matrix read from a grid": (grid, given & {"population", "balance", "transpose"}),
         "a 'population' file": (table.population, given & {"bands"}),
+        "no 'R0'": (table.R0 is None, given & {"fit", "prior"}),
         "no 'file'": (not table.file, given & {"value", "times"}),
     }
     for need, (met, keys) in needs.items():

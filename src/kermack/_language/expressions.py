@@ -120,6 +120,9 @@ class Expressions:
     def special(self, function: str, name: str) -> Node:
         raise KermackError(f"{function}() cannot be used here. Give a number.")
 
+    def date(self, text: str) -> Node:
+        raise KermackError(f"{text} is a date, and a number belongs here.")
+
     def compare(self, comparison: Node) -> Node:
         return comparison
 
@@ -133,6 +136,8 @@ class Expressions:
         match tree.kind:
             case "number":
                 return lift(float(tree.text))
+            case "date":
+                return self.date(tree.text)
             case "name":
                 return self.name(tree.text)
             case "minus":

@@ -3,9 +3,10 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from kermack._errors import KermackError
-from kermack._language.calculus import per_head, vanishes
+from kermack._language.calculus import is_pro_rata, per_head, vanishes
 from kermack._language.graph import (
     ONE,
     ZERO,
@@ -13,6 +14,7 @@ from kermack._language.graph import (
     add_all,
     apply,
     at_most,
+    leaves,
     less,
     shift,
     substitute,
@@ -72,7 +74,10 @@ def transfers_of(
             anyone = [m for m, test in scope.registry.locks.items() if test is less(0, source.size)]
             (demand,) = substitute([demand], dict.fromkeys(anyone, ONE))
             hazard = per_head(demand, source.size) or demand * apply("inverse", source.size)
-            limited = not discrete and not vanishes(demand, source.size)
+            pro_rata = is_pro_rata(
+                demand, partial(_outlasts, source, target, len(scope.compartments))
+            )
+            limited = not discrete and (pro_rata or not vanishes(demand, source.size))
         clocked = bool(source and name in clocks.get(source.name, []))
         if clocked and limited and source:
             raise KermackError(
@@ -88,6 +93,16 @@ def transfers_of(
         everyone = route.source == "*"
         transfers.append(Transfer(name, leg, demand, hazard, everyone, clocked, keeps, limited))
     return transfers
+
+
+def _outlasts(source: Compartment, target: Compartment | None, everyone: int, count: Node) -> bool:
+    """Whether a head count holds people whom a flow from `source` to `target` cannot take from it."""
+    held = leaves([count], "state")
+    return (
+        source.state not in held
+        or bool(target and target.state in held)
+        or len(held) == everyone > 1
+    )
 
 
 @dataclass(frozen=True)
@@ -151,8 +166,10 @@ def _arrivals(leaving: Mapping[Transfer, Node]) -> dict[str, Node]:
 
 def _emptying(compartment: Compartment, asked: Node, flow: str, registry: Registry) -> Node:
     empty = registry.mode(f"{compartment.name} is empty", dims=compartment.size.dims)
-    # The shares of the stages in nothing are undefined, so a staged source stops just short.
-    dregs = apply("abs", asked) * (1e4 * INSTANT) * (1 + empty) if compartment.stage else ZERO
+    registry.locks[empty] = at_most(compartment.size, 0)
+    # Shares of nothing are undefined, so a source that is staged or shared out stops just short.
+    shared = compartment.stage or vanishes(asked, compartment.size)
+    dregs = apply("abs", asked) * (1e4 * INSTANT) * (1 + empty) if shared else ZERO
     due = apply("!=", at_most(compartment.size, dregs), empty)
     updates = {empty: where(due, 1 - empty, empty)}
     # Root finding leaves a size a rounding error below zero.

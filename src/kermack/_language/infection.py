@@ -31,11 +31,32 @@ class Infection:
     infectious: tuple[str, ...]
     susceptible: tuple[str, ...]
     populations: tuple[tuple[str, ...], ...]  # sets joined by flows, in which infection occurs
+    bystanders: tuple[str, ...]  # of a lone population, though no flow joins them to it
     strength: Mapping[str, float]  # how fast each susceptible compartment is infected
 
     @property
     def flows(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(transfer.flow for transfer in self.transfers))
+
+    def spreads_within(self, population: tuple[str, ...]) -> bool:
+        inside = set(population)
+        elsewhere = {name for other in self.populations for name in other} - inside
+        return any(t.source in inside and set(by) - elsewhere for t, by in self.drivers.items())
+
+    @property
+    def alternating(self) -> bool:
+        """Whether infection must pass between populations, as between hosts and vectors."""
+        return len(self.populations) > 1 and not any(map(self.spreads_within, self.populations))
+
+    @property
+    def communities(self) -> list[tuple[str, ...]]:
+        """Each population with its bystanders, such as the perfectly vaccinated."""
+        return [population + self.bystanders for population in self.populations]
+
+    @property
+    def hosts(self) -> list[str]:
+        """The compartments to count people in: none where hosts cannot be told from vectors."""
+        return [name for p in self.communities if self.spreads_within(p) for name in p]
 
 
 def reach(starts: Iterable[str], links: Links, barred: Collection[str] = ()) -> set[str]:
@@ -109,6 +130,10 @@ def find_infection(dynamics: Dynamics) -> Infection:
         return tuple(name for name in names if name in some)
 
     flows = list(dynamics.tables.flows)
+    signals = reach(
+        (str(t.target) for t, found in carrying.items() if found and not t.source), joined
+    )
+    apart = set(names) - people - chosen - signals
     susceptible = ordered({str(t.source) for t in drivers} - chosen)
     return Infection(
         transfers=tuple(sorted(drivers, key=lambda transfer: flows.index(transfer.flow))),
@@ -117,6 +142,7 @@ def find_infection(dynamics: Dynamics) -> Infection:
         infectious=ordered(infectious & people or infectious),
         susceptible=susceptible,
         populations=tuple(sorted(map(ordered, populations), key=lambda p: names.index(p[0]))),
+        bystanders=ordered(apart if len(populations) == 1 else ()),
         strength={s: sum(speeds[t] for t in drivers if t.source == s) for s in susceptible},
     )
 

@@ -10,6 +10,7 @@ from kermack._language.document import Key
 from kermack._language.evaluate import evaluate
 from kermack._language.expressions import truth
 from kermack._language.graph import (
+    COMPARISONS,
     ONE,
     TIME,
     ZERO,
@@ -71,7 +72,7 @@ class Interventions:
         if key not in self._switches:
             table = self.tables[key]
             if table.when is None:
-                self._switches[key] = self._window(key, table), self._moment(key, "start")
+                self._switches[key] = self._window(key, table), self.moment(key, "start")
             else:
                 dims = self._trigger_dims(key, table)
                 on = self.registry.mode(f"{key[-1]} is on", dims=dims)
@@ -92,8 +93,8 @@ class Interventions:
             "It changes nothing. Give it 'set', 'multiply', 'move' or 'add'.": not (
                 pulsed or table.set or table.multiply
             ),
-            "'until' ends what 'when' began. For a time, use 'end'.": table.until
-            and not table.when,
+            "'until' ends what 'when' began. For a time, use 'end'.": table.until is not None
+            and table.when is None,
             "'every' repeats a 'move' or an 'add' from 'start', and cannot follow 'when'.": (
                 table.every is not None and (table.when or not pulsed)
             ),
@@ -105,13 +106,13 @@ class Interventions:
             for target in getattr(table, verb):
                 with self.running.at(*key, verb, target):
                     self.running.name(self.description.parameter(split_target(target)[0]).name)
-        if self._value(self._moment(key, "end")) < self._value(self._moment(key, "start")):
+        if self._value(self.moment(key, "end")) < self._value(self.moment(key, "start")):
             raise KermackError("Its 'end' comes before its 'start'. Swap them.")
 
     def _value(self, node: Node) -> float:
         return float(evaluate([node], self.description.values | self.registry.inputs)[0])
 
-    def _moment(self, key: Key, name: str) -> Node:
+    def moment(self, key: Key, name: str) -> Node:
         moment = getattr(self.tables[key], name)
         if moment is None:
             return ZERO if name == "start" else lift(math.inf)
@@ -132,11 +133,11 @@ class Interventions:
         def passed(name: str) -> Node:
             mode = self.registry.mode(f"{name} of {key[-1]} has passed")
             self.registry.schedule(
-                Turn.SCHEDULE, mode, where(mode, math.inf, self._moment(key, name)), key
+                Turn.SCHEDULE, mode, where(mode, math.inf, self.moment(key, name)), key
             )
             return mode
 
-        started = ONE if table.start is None else passed("start")
+        started = passed("start")
         return started if table.end is None else started * (1 - passed("end"))
 
     def _condition(self, scope: RunningScope, key: Key, name: str) -> Node:
@@ -144,10 +145,13 @@ class Interventions:
         if text is None:
             return ZERO
         with scope.at(*key, name):
-            node = scope.node(text)
-            if scope.locking and not node.steady:
+            node = scope.node(str(text))
+            tested = any(n.op in COMPARISONS or n in self.registry.locks for n in walk([node]))
+            if not tested or (scope.locking and not node.steady):
+                timed = {"when": "start", "until": "end"}[name]
                 raise KermackError(
-                    f"'{name}' must be a condition made with <, <=, > or >=, such as \"I > 100\"."
+                    f"'{name}' must be a condition made with <, <=, > or >=, such as \"I > 100\". "
+                    f"For a time or a date, use '{timed}'."
                 )
             return truth(node)
 
@@ -165,12 +169,12 @@ class Interventions:
 
     def _add_pulses(self, key: Key, table: InterventionTable) -> None:
         """Pulses from before the run are past, and are not made up for."""
-        start, end = self._moment(key, "start"), self._moment(key, "end")
+        start, end = self.moment(key, "start"), self.moment(key, "end")
         if table.every is None:
             count = self.registry.mode(f"pulses of {key[-1]}", less(start, -INSTANT))
             time = where(count, math.inf, start)
         else:
-            every = self._moment(key, "every")
+            every = self.moment(key, "every")
             if not self._value(every) * MOST_PULSES >= self.description.timeline.duration:
                 raise KermackError(
                     f"'every' is {self._value(every):g}. It must be above zero, and make at most "

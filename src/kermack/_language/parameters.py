@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,14 @@ class Entries:
         return cls(tuple(np.indices(dense.shape).reshape(dense.ndim, dense.size)), dense.ravel())
 
 
+class Tie(NamedTuple):
+    """A parameter solved for R0 moves as (R0 / stated) ^ power when the R0 that it names does."""
+
+    source: Node
+    stated: float
+    power: float
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """`values` and `pinned` have the shape of `node`, in which a matrix is a list of links."""
@@ -44,6 +52,7 @@ class Parameter:
     prior: Prior | None = None
     knots: Array | None = None  # the times of a table, along the first axis
     between: str = "linear"
+    tie: Tie | None = None
 
     @property
     def free(self) -> NDArray[np.bool_]:
@@ -88,7 +97,7 @@ class Parameter:
     def holding(self, value: Any) -> "Parameter":
         """The parameter with other values, written as they would be in the file."""
         dense = dense_values(self.name, value, self.axes)
-        return arrange(replace(self, pattern=None), Entries.of(dense), sparse=False)
+        return arrange(replace(self, pattern=None, tie=None), Entries.of(dense), sparse=False)
 
     def pinning(self, labels: Sequence[str], value: Any) -> "Parameter":
         if not labels:

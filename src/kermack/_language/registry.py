@@ -1,7 +1,6 @@
 """What building a model's equations gathers on the way: inputs, modes and events."""
 
 from enum import IntEnum
-from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ class Registry:
         self.modes: dict[Node, Variable] = {}
         self.locks: dict[Node, Node] = {}  # a mode, and the comparison that it holds
         self._events: dict[Event, Turn] = {}
-        self._numbers = count()
+        self._held: dict[Node, Node] = {}
 
     def constant(self, name: str, values: ArrayLike, dims: Dims = ()) -> Node:
         """Numbers kept out of the generated code, so that changing them needs no compiling."""
@@ -52,10 +51,10 @@ class Registry:
 
     def lock(self, comparison: Node, key: Key) -> Node:
         """A mode that follows a comparison, so that the solver stops exactly where it flips."""
-        held = next((mode for mode, known in self.locks.items() if known is comparison), None)
+        held = self._held.get(comparison)
         if held is None:
-            held = self.mode(f"comparison {next(self._numbers)}", dims=comparison.dims)
-            self.locks[held] = comparison
+            held = self.mode(f"comparison {len(self._held)}", dims=comparison.dims)
+            self.locks[held], self._held[comparison] = comparison, held
             due = apply("!=", comparison, held)
             margin = comparison.args[0] - comparison.args[1]
             flip = ((held, where(due, 1 - held, held)),)

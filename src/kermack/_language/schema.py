@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -88,6 +88,9 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
+Kind = TypeVar("Kind", bound=Table)
+
+
 class TimeTable(Table):
     """The span of the run. Every rate is per `unit`."""
 
@@ -130,6 +133,7 @@ class ParameterTable(SourceTable):
     fit: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
     prior: str | None = None
     over: Names = []
+    R0: Expression | None = None
     times: list[Moment] | None = None
     between: Literal["step", "linear", "smooth"] | None = None
     merge: Literal["sum"] | None = None
@@ -174,8 +178,8 @@ class InterventionTable(ChangeTable):
     start: Moment | None = None
     end: Moment | None = None
     every: Expression | None = None
-    when: str | None = None
-    until: str | None = None
+    when: Moment | None = None
+    until: Moment | None = None
     move: dict[str, Expression] = {}
     add: dict[str, Expression] = {}
 
@@ -186,6 +190,23 @@ class ScenarioTable(ChangeTable):
     without: Names = []
     interventions: dict[str, InterventionTable] = {}
     last_phase: str | None = None
+
+
+class AnalysisTable(Table):
+    """What `analyse` and the report are asked, beyond what they always give."""
+
+    threshold: str | None = None
+    chaos: bool = False
+    growth_rate: Annotated[float, Field(allow_inf_nan=False)] | None = None
+    final_size: Annotated[float, Field(gt=0, lt=1)] | None = None
+    plane: Annotated[list[str], Field(min_length=2, max_length=2)] | None = None
+
+
+class SweepTable(Table):
+    """Results over one or two parameters, each a list of values or "low:high:count"."""
+
+    over: dict[str, Values]
+    results: Names = ["R0"]
 
 
 class SolverTable(Table):
@@ -227,6 +248,8 @@ class ModelTables(Table):
     data: DataTable = DataTable()
     observe: dict[str, ObserveTable] = {}
     scenarios: dict[str, ScenarioTable] = {}
+    analysis: AnalysisTable = AnalysisTable()
+    sweeps: dict[str, SweepTable] = {}
     solver: SolverTable = SolverTable()
 
 
@@ -241,6 +264,16 @@ def plain(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "tolist"):
         return plain(value.tolist(), depth + 1)
     return str(value) if hasattr(value, "__fspath__") else value
+
+
+def amended(table: Kind, changes: Mapping[str, Any]) -> Kind:
+    """A table with the arguments that a caller gave in place of its keys, checked like them."""
+    given = {key: plain(value) for key, value in changes.items() if value is not None}
+    try:
+        return type(table)(**{key: getattr(table, key) for key in table.model_fields_set} | given)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise KermackError(_explain((str(fault["loc"][0]),), fault)) from None
 
 
 def validate(tables: Mapping[str, Any], document: Document) -> ModelTables:
@@ -277,6 +310,8 @@ def _explain(key: tuple[str, ...], fault: Mapping[str, Any]) -> str:
         return f"Unknown key '{key[-1]}'{inside}. {suggest(key[-1], _keys_of(key[:-1]), 'keys')}"
     if fault["type"] == "missing":
         return f"'{key[-1]}' is missing{inside}. Add {_EXAMPLES.get(key[-1], 'it')}."
+    if key[-1] == "by":
+        return "'by' pairs each stratum with its column. Write it as by = { age = \"age_group\" }."
     wanted = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     wanted = _PLAIN_WORDS.get(fault["type"], wanted.partition(" after validation")[0])
     wanted = "should " + wanted.partition("should ")[2]

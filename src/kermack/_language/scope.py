@@ -18,6 +18,7 @@ from kermack._language.graph import (
     ZERO,
     Node,
     add_all,
+    apply,
     at_most,
     leaf,
     lift,
@@ -93,6 +94,9 @@ class Scope(Expressions):
         hint = suggest(name, [*self.names(), "N", "t", "pi"], "names")
         raise KermackError(f"Unknown name '{shorten(name)}'. {hint}")
 
+    def date(self, text: str) -> Node:
+        return lift(self.description.timeline.time_of(text))
+
     def names(self) -> list[str]:
         return [*self.tables.parameters, *self.tables.derived, *self.tables.compartments]
 
@@ -107,7 +111,7 @@ class Scope(Expressions):
     def parameter(self, parameter: Parameter) -> Quantity:
         if parameter.knots is not None or self.description.phases in parameter.axes:
             raise KermackError(f"'{parameter.name}' changes over time. Use a constant here.")
-        return as_quantity(parameter, parameter.node)
+        return as_quantity(parameter, self.current(parameter, parameter.node))
 
     def special(self, function: str, name: str) -> Node:
         if function != "first":
@@ -120,7 +124,10 @@ class Scope(Expressions):
 
     def current(self, parameter: Parameter, values: Node) -> Node:
         """Of a parameter's values, those of the present phase and time."""
-        phases = self.description.phases
+        phases, tie = self.description.phases, parameter.tie
+        if tie and values is parameter.node:
+            stated = self.registry.constant("stated R0", tie.stated)
+            values = values * apply("^", tie.source / stated, round(tie.power, 6))
         if phases and phases in parameter.axes:
             _, place = curves.period(self.registry, phases.dim, self.description.phase_starts)
             values = pick(values, phases.dim, place)

@@ -11,9 +11,12 @@ MOST_NESTING = 50
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"""\s*(?:(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})
+    rf"""\s*(?:(?P<date>[0-9]{{4}}-[0-9][0-9]?-[0-9][0-9]?(?![\w.]))|(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})
     |(?P<label>"[^"]*"|'[^']*')|(?P<symbol>\*\*|<=|>=|==|!=|[-+*/^@<>()\[\],])|(?P<other>\S))""",
     re.VERBOSE,
+)
+_SLASHED_DATE = re.compile(
+    r"(?<![\w.])(\d\d?/\d\d?/(19|20)\d\d|\d\d?-\d\d?-(19|20)\d\d|(19|20)\d\d/\d\d?/\d\d?)(?![\w.])"
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/"), ("@",))
@@ -28,7 +31,7 @@ _HINTS = {
 
 
 class Tree(NamedTuple):
-    """`kind` is number, name, label, call, index, minus, power or chain.
+    """`kind` is number, date, name, label, call, index, minus, power or chain.
 
     A chain is operands of one precedence, with the operators between them in `text`.
     """
@@ -42,6 +45,10 @@ def parse(text: str) -> Tree:
     if len(text) > MOST_CHARACTERS:
         raise KermackError(
             f"An expression may have {MOST_CHARACTERS:,} characters. Move parts to [derived]."
+        )
+    if found := _SLASHED_DATE.search(text):
+        raise KermackError(
+            f"{found[0]} looks like a date. Write a date as 2020-03-01, or a division with spaces."
         )
     return _Parser(text).whole()
 
@@ -127,7 +134,7 @@ class _Parser:
             tree = self.conditional()
             self.expect(")")
             return tree
-        if kind not in ("number", "name", "label"):
+        if kind not in ("number", "date", "name", "label"):
             raise self.unexpected("a number or a name")
         self.at += 1
         if kind == "name" and self.take("("):

@@ -15,7 +15,7 @@ from kermack._report import listings, style
 from kermack._report.style import COLOURS, INK
 
 
-def _mark_phases(panel: Axes, description: Description) -> None:
+def mark_phases(panel: Axes, description: Description) -> None:
     starts = description.phase_starts
     starts = starts[(starts > 0) & (starts < description.timeline.duration)]
     for x in style.over_time(panel, description.timeline, starts):
@@ -65,7 +65,7 @@ def run(paths: Paths, names: Sequence[str] | None = None) -> Figure:
                 panel.plot(x, np.median(values, 0), color=COLOURS[0], label="Median at each time")
             else:
                 panel.plot(x, values[0], color=COLOURS[0])
-            _mark_phases(panel, description)
+            mark_phases(panel, description)
             style.from_zero(panel)
         if by_level or paths.runner.lanes:
             style.legend(figure, entries or None)
@@ -101,7 +101,7 @@ def fit(description: Description, all_series: Sequence[FittedSeries]) -> Figure:
             panel.plot(x, series.expected, color=COLOURS[0], label="Fit")
             style.band(panel, x, series.curve_band, COLOURS[0], 0.35, "95% for the fit")
             style.band(panel, x, series.data_band, COLOURS[0], 0.13, "95% for the data")
-            _mark_phases(panel, description)
+            mark_phases(panel, description)
             if series.observed.min() >= 0:
                 panel.set_ylim(bottom=0)
         style.legend(figure)
@@ -138,7 +138,7 @@ def scenarios(contrast: Contrast) -> Figure:
                 if branch.bands:
                     style.band(panel, x, branch.bands[name][:, shown], look["color"], 0.13)
         for panel in axes:
-            _mark_phases(panel, dynamics.description)
+            mark_phases(panel, dynamics.description)
             style.from_zero(panel)
         style.legend(figure, entries)
     return figure

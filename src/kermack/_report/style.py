@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import dates as _dates
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from kermack._errors import shorten
@@ -58,6 +59,17 @@ def _tick(value: float, _: int | None = None) -> str:
     return f"{value:,.8g}"
 
 
+def number_axis(axis: Axis) -> None:
+    axis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+
+
+def log_axis(panel: Axes) -> None:
+    panel.set_yscale("log")
+    panel.yaxis.set_major_formatter(ticker.FuncFormatter(_tick))
+    panel.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 @contextmanager
 def panels(
     titles: Sequence[str], height: float = 2.3, columns: int = 0
@@ -73,8 +85,7 @@ def panels(
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(titles))]
         for panel, title in zip(axes, titles, strict=True):
             panel.set_title(shorten(title, 84 // columns))
-            panel.yaxis.set_major_formatter(ticker.FuncFormatter(_tick))
-            panel.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            number_axis(panel.yaxis)
         yield figure, axes
 
 

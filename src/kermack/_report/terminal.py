@@ -17,7 +17,7 @@ def as_text(listings: Sequence[Listing], warnings: Sequence[str] = ()) -> str:
 
 
 def _table(listing: Listing) -> str:
-    rows = [listing.header, *listing.rows]
+    rows = [listing.header, *listing.rows] if any(listing.header) else listing.rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(

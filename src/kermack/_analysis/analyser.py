@@ -1,0 +1,250 @@
+"""Every question that `analyse` asks of a model, each answered once and only when it is asked."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kermack._analysis import cycles, final_size, thresholds
+from kermack._analysis.chaos import Chaos, chaos
+from kermack._analysis.equilibria import Equilibrium, equilibria
+from kermack._analysis.generations import NoAnswer
+from kermack._analysis.reproduction import Reproduction, affordable_times, effective_along
+from kermack._engine.simulation import Runner
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import evaluate
+from kermack._language.graph import Array, Node
+from kermack._language.names import element_names
+
+T = TypeVar("T")
+
+
+class Analyser:
+    """An answer is None where the model has none, and `reasons` then says why."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.description = dynamics, dynamics.description
+        self.reasons: dict[str, str] = {}
+        self._answers: dict[object, Any] = {}
+
+    def ask(self, key: str, question: Callable[..., T], *arguments: Any) -> T | None:
+        if (key, arguments) not in self._answers:
+            try:
+                self._answers[key, arguments] = question(*arguments)
+            except NoAnswer as error:
+                self._answers[key, arguments], self.reasons[key] = None, str(error)
+        return self._answers[key, arguments]
+
+    @cached_property
+    def reproduction(self) -> Reproduction:
+        return Reproduction(self.dynamics)
+
+    @cached_property
+    def floquet(self) -> cycles.Floquet:
+        return cycles.Floquet(self.reproduction)
+
+    def R0(self) -> float | None:
+        return self.ask("R0", lambda: self.reproduction.basic)
+
+    def R_initial(self) -> float | None:
+        return self.ask(
+            "R_initial", lambda: (self.reproduction.basic, self.reproduction.initial())[1]
+        )
+
+    def growth_rate(self) -> float | None:
+        return self.ask(
+            "growth_rate",
+            lambda: self.reproduction.base.growth_rate(self.reproduction.invasion.step),
+        )
+
+    def herd_immunity(self) -> float | None:
+        return self.ask("herd_immunity", lambda: self.reproduction.herd_immunity())
+
+    def elasticities(self) -> dict[str, float] | None:
+        return self.ask("elasticities", lambda: self.reproduction.elasticities())
+
+    def disease_free(self) -> dict[str, float] | None:
+        return self.ask("disease_free", lambda: self.sizes(self.reproduction.state))
+
+    def formula(self) -> Any:
+        def derive() -> Any:
+            from kermack._analysis.formula import formula
+
+            return formula(self.reproduction)
+
+        if self.description.strata:
+            self.reasons["formula"] = (
+                "With strata, R0 is the largest eigenvalue of a matrix, and has no short formula."
+            )
+            return None
+        return self.ask("formula", derive)
+
+    def phases(self) -> dict[str, dict[str, Any]] | None:
+        def each(place: int) -> dict[str, Any]:
+            reproduction = self.reproduction
+            inputs = reproduction.in_phase(place)
+            found = reproduction.generations(inputs)
+            return {
+                "R0": found.number,
+                "growth_rate": found.growth_rate(reproduction.invasion.step),
+                "elasticities": reproduction.elasticities(inputs)
+                if 0 < found.number < np.inf
+                else None,
+            }
+
+        axis = self.description.phases
+        return (
+            self.ask("phases", lambda: {name: each(i) for i, name in enumerate(axis.labels)})
+            if axis
+            else None
+        )
+
+    def _final(self) -> final_size.FinalSize | None:
+        return self.ask("final_size", lambda: final_size.final_size(self.reproduction))
+
+    def final_size(self) -> float | None:
+        found = self._final()
+        if found and np.isnan(found.share):
+            self.reasons["final_size"] = (
+                "The flows do not tell hosts from vectors, so the final size is given by population."
+            )
+        return None if not found or np.isnan(found.share) else found.share
+
+    def final_sizes(self) -> dict[str, float] | None:
+        """By stratum, and by population where there are several, each named by its first compartment."""
+        found = self._final()
+        if not found or not (self.description.strata or len(found.infected) > 1):
+            return None
+        populations = self.reproduction.disease_free.infection.populations
+        shares: dict[str, float] = {}
+        for population, infected, everyone in zip(
+            populations, found.infected, found.everyone, strict=True
+        ):
+            names = element_names(population[0], self.description.strata)
+            names = (
+                names
+                if len(populations) > 1
+                else [name[len(population[0]) + 1 : -1] for name in names]
+            )
+            with np.errstate(invalid="ignore"):
+                shares |= zip(names, np.ravel(infected / everyone).tolist(), strict=True)
+        return shares
+
+    def equilibria(self) -> list[Equilibrium] | None:
+        return self.ask("equilibria", lambda: equilibria(self.reproduction))
+
+    def multiplier(self) -> float | None:
+        def over_period() -> float:
+            if not self.floquet.period:
+                raise NoAnswer(
+                    "The seasons and pulses have no common period, and so no multiplier."
+                )
+            return float(np.exp(min(self.floquet.cycle().growth_rate * self.floquet.period, 700)))
+
+        return self.ask("multiplier", over_period)
+
+    def cycle(self) -> dict[str, float | None] | None:
+        def answer() -> dict[str, float | None]:
+            floquet = self.floquet
+            rate = floquet.cycle().growth_rate
+            return {
+                "period": floquet.period,
+                "multiplier": self.multiplier(),
+                "growth_rate": rate,
+                "R0": floquet.number(),
+            }
+
+        return self.ask("cycle", answer) if cycles.periods(self.dynamics) else None
+
+    def doses(self) -> dict[str, float] | None:
+        found = self.ask("doses", lambda: thresholds.doses_a_year(self.reproduction))
+        self.reasons.pop("doses", None)
+        return found or None
+
+    def threshold(self, target: str) -> thresholds.Threshold | None:
+        return self.ask(
+            "threshold", lambda target: thresholds.threshold(self.reproduction, target), target
+        )
+
+    def from_growth(self, rate: float) -> float | None:
+        return self.ask("R0_from_growth", lambda rate: self.reproduction.from_growth(rate), rate)
+
+    def from_final_size(self, share: float) -> float | None:
+        return self.ask(
+            "R0_from_final_size",
+            lambda share: final_size.from_final_size(self.reproduction, share),
+            share,
+        )
+
+    def chaos(self) -> Chaos | None:
+        return self.ask("chaos", lambda: chaos(self.dynamics))
+
+    def effective(self) -> tuple[Array, Array] | None:
+        def along() -> tuple[Array, Array]:
+            self.reproduction.basic  # noqa: B018 (it refuses a model that has no R0)
+            times = affordable_times(self.dynamics)
+            return times, effective_along(Runner.of(self.dynamics), times)
+
+        return self.ask("effective", along)
+
+    def sizes(self, state: dict[Node, Array]) -> dict[str, float]:
+        """Each compartment in `state`: its total, and then each of its levels."""
+        found = {}
+        for name, compartment in self.dynamics.compartments.items():
+            if compartment.state in state:
+                (sizes,) = evaluate([compartment.size], state)
+                found[name] = float(sizes.sum())
+                found |= zip(
+                    element_names(name, self.description.strata),
+                    sizes.ravel().tolist(),
+                    strict=True,
+                )
+        return found
+
+    def assumptions(self) -> list[str]:
+        if self.disease_free() is None:
+            return []
+        free, invasion, description = (
+            self.reproduction.disease_free,
+            self.reproduction.invasion,
+            self.description,
+        )
+        sentences = [f"R0 is taken with everyone in {' or '.join(free.susceptible)}"]
+        sentences[0] += (
+            ", and then births and deaths followed until the shares settle." if free.births else "."
+        )
+        if invasion.outside:
+            sentences.append(
+                f"Infection from outside ({', '.join(invasion.outside)}) is off for R0."
+            )
+        if description.phases or description.interventions:
+            which = ["the first phase applies"] * bool(description.phases) + [
+                "no intervention is in force"
+            ] * bool(description.interventions)
+            sentences.append(f"For R0 and the equilibria, {' and '.join(which)}.")
+        if invasion.infection.alternating:
+            sentences.append(
+                "R0 counts one step, from host to vector or back. Herd immunity is for one side alone."
+            )
+        return sentences
+
+    def warnings(self) -> list[str]:
+        if self.R0() is None:
+            return []
+        invasion, found = self.reproduction.invasion, []
+        if any("time" in node.uses for node in invasion.new.nodes + invasion.transitions.nodes):
+            over = (
+                " R0 over the whole cycle decides whether infection can invade."
+                if cycles.periods(self.dynamics)
+                else ""
+            )
+            found.append(
+                f"The rates change with time, and R0 is given for their values at the start.{over}"
+            )
+        if not self.reproduction.disease_free.settles:
+            found.append(
+                "The infection-free population does not settle, so R0 is taken at its long-run "
+                "shares and its starting size."
+            )
+        return found

@@ -1,0 +1,158 @@
+"""The infected part of a model, split into new infections F and all other changes V."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from kermack._analysis.generations import Generations, NoAnswer
+from kermack._analysis.jacobians import MOST_DENSE, Field, Given, Packing
+from kermack._engine.simulation import settings_of
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import evaluate, evaluate_all
+from kermack._language.graph import ZERO, Array, Node, leaves, shift, substitute, walk
+from kermack._language.infection import find_infection
+
+TRACE = 1e-30  # of the population: the infected at which rates per head are taken
+
+
+class Invasion:
+    """Comparisons are computed afresh here, so any state can be given without running to it."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.infection = dynamics, find_infection(dynamics)
+        if not self.infection.transfers:
+            raise NoAnswer("No flow is an infection: none is sped up by those it leads to.")
+        self.names = sorted(self.infection.infected)
+        self.others = sorted(set(dynamics.compartments) - set(self.names))
+        self.infected = Packing([dynamics.compartments[name].state for name in self.names])
+        self.uninfected = Packing([dynamics.compartments[name].state for name in self.others])
+        self.step = settings_of(dynamics).longest_step if dynamics.system.discrete else None
+        self.entering = [
+            t
+            for t in dynamics.transfers
+            if t in self.infection.transfers or (t.target in self.names and t.source in self.others)
+        ]
+        self._guess: Array | None = None
+
+    @classmethod
+    def unaided(cls, dynamics: Dynamics) -> "Invasion":
+        """With no intervention."""
+        description = dynamics.description
+        return cls(
+            Dynamics(replace(description, interventions={}))
+            if description.interventions
+            else dynamics
+        )
+
+    @cached_property
+    def everyone(self) -> float:
+        start = self.dynamics.start()
+        return float(sum(start[c.state].sum() for c in self.dynamics.compartments.values())) or 1.0
+
+    @cached_property
+    def outside(self) -> list[str]:
+        """The flows that infect people even when nobody is infected."""
+        into = [
+            t
+            for t in self.dynamics.transfers
+            if t.target in self.names and t.source not in self.names
+        ]
+        given = self.dynamics.start() | self.infected.unpack(np.zeros(self.infected.size))
+        given |= self.uninfected.unpack(np.full(self.uninfected.size, self.everyone))
+        rates = evaluate(self.dynamics.unlock([transfer.demand for transfer in into]), given)
+        return list(
+            dict.fromkeys(t.flow for t, rate in zip(into, rates, strict=True) if rate.any())
+        )
+
+    def _held(self, flows: list[Node]) -> list[Node]:
+        """Head counts that would let infection from outside seem to depend on the infected."""
+        healthy = set(self.uninfected.states)
+        sums = [node for node in walk(flows) if node.op == "+"]
+        return [
+            n
+            for n in sums
+            if all(p.op in ("+", "sum", "state") for p in walk([n]))
+            and healthy & set(leaves([n], "state"))
+        ]
+
+    @cached_property
+    def new(self) -> Field:
+        arrivals: dict[str | None, Node] = defaultdict(lambda: ZERO)
+        for transfer in self.entering:
+            arrivals[transfer.target] += transfer.arriving(transfer.leaving())
+        nodes = self.dynamics.unlock([arrivals[name] for name in self.names])
+        return Field(self.infected, nodes, self._held(nodes) if self.outside else [])
+
+    @cached_property
+    def transitions(self) -> Field:
+        """What leaves each infected state less what arrives, with rates per head held as they are."""
+        dynamics = self.dynamics
+        changes: dict[str | None, Node] = defaultdict(lambda: ZERO)
+        hazards = []
+        for transfer in dynamics.transfers:
+            source, people = transfer.leg.source, transfer.leaving()
+            if source and source.name in self.names:
+                if transfer.limited:
+                    raise NoAnswer(
+                        f"'{transfer.flow}' takes a number of people from {source.name} however few "
+                        "are there, so a first case has no mean stay. Cap it, as in min(rate, k * I)."
+                    )
+                hazards.append(transfer.hazard)
+                people = people if source.stage else transfer.hazard * source.state
+                changes[source.name] += people
+            if transfer.target in self.names and transfer not in self.entering:
+                changes[transfer.target] -= transfer.arriving(people)
+        for name, advancing in dynamics.balance.advancing.items():
+            stage = dynamics.compartments[name].stage
+            changes[name] += advancing - shift(advancing, stage) if stage else ZERO
+        nodes = dynamics.unlock([changes[name] for name in self.names])
+        held = [hazard for hazard in dynamics.unlock(hazards) if hazard.op != "state"]
+        return Field(self.infected, nodes, held + (self._held(nodes) if self.outside else []))
+
+    @cached_property
+    def healthy_rates(self) -> list[Node]:
+        """The rates of the uninfected when nobody is infected, even from outside."""
+        dynamics = self.dynamics
+        rates = dict(dynamics.balance.rates)
+        for transfer in self.entering:
+            if transfer.source in self.others:
+                rates[transfer.source] += dynamics.balance.leaving[transfer]
+        return [rates[name] for name in self.others]
+
+    @cached_property
+    def infection_free(self) -> Field:
+        nodes = self.dynamics.unlock(self.healthy_rates)
+        return Field(self.uninfected, substitute(nodes, dict.fromkeys(self.infected.states, ZERO)))
+
+    def traced(self, given: Given, trace: float = TRACE) -> dict[Node, Array]:
+        """`given`, with all but nobody infected."""
+        return {**given, **self.infected.unpack(np.full(self.infected.size, trace * self.everyone))}
+
+    def generations(self, given: Given, trace: float = TRACE) -> Generations:
+        """For a first case among the uninfected of `given`."""
+        at = self.traced(given, trace)
+        return self._generations(at, at, np.ones(1))
+
+    def effective(self, given: Given) -> Generations:
+        """At any state. New infections are scaled to their real rate there, so that behaviour
+        which follows prevalence counts at its present level rather than by its slope."""
+        at, sizes = self.traced(given), self.infected.read(given)
+        now = {**given, **self.infected.unpack(sizes + TRACE * self.everyone)}
+        linear = self.new.along(at, sizes)
+        real = self.new.value(now) - (self.new.value(at) if self.outside else 0)
+        telling = linear > (1e-9 * self.new.value(at) if self.outside else 0)
+        scale = np.divide(real, linear, where=telling & (real >= 0), out=np.ones_like(linear))
+        return self._generations(at, now, scale)
+
+    def _generations(self, at: Given, now: Given, scale: Array) -> Generations:
+        if self.infected.size <= MOST_DENSE:
+            return Generations(scale[:, None] * self.new.dense(at), self.transitions.dense(now))
+        known = evaluate_all(self.new.nodes, at)
+        found = Generations(
+            lambda x: scale * self.new.along(known, x), self.transitions.sparse(now), self._guess
+        )
+        if np.isfinite(found.number):
+            self._guess = found.guess
+        return found

@@ -1,0 +1,141 @@
+"""Expressions as functions of one flat vector of states, with exact Jacobians: dense or sparse."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kermack._language.calculus import differentiate
+from kermack._language.evaluate import evaluate, evaluate_all, spread
+from kermack._language.graph import ONE, ZERO, Array, Dims, Node, shape_of, size_of, walk
+from kermack._language.system import change_of
+
+Given = Mapping[Node, Array]
+MOST_DENSE = 600  # states
+
+
+class Packing:
+    """Some states laid end to end."""
+
+    def __init__(self, states: Sequence[Node]) -> None:
+        self.states = list(states)
+        ends = np.cumsum([0, *(size_of(state.dims) for state in states)]).tolist()
+        self.spans = dict(zip(states, map(slice, ends, ends[1:]), strict=True))
+        self.size: int = ends[-1]
+
+    def unpack(self, vector: Array) -> dict[Node, Array]:
+        lead = vector.shape[:-1]
+        return {
+            s: vector[..., span].reshape(lead + shape_of(s.dims)) for s, span in self.spans.items()
+        }
+
+    def pack(self, nodes: Sequence[Node], values: Sequence[Array]) -> Array:
+        """One value for each state, spread over its dimensions. Leading axes broadcast."""
+        parts = []
+        for state, node, value in zip(self.states, nodes, values, strict=True):
+            whole = spread(np.asarray(value), node.dims, state.dims)
+            parts.append(whole.reshape(*whole.shape[: whole.ndim - len(state.dims)], -1))
+        lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return np.concatenate([np.broadcast_to(p, (*lead, p.shape[-1])) for p in parts], -1)
+
+    def read(self, given: Given) -> Array:
+        return self.pack(self.states, [given[state] for state in self.states])
+
+    def levels(self, dims: Dims) -> Array:
+        """For each element, the flat place of its combination of `dims`."""
+        return np.concatenate([_places(dims, state.dims).ravel() for state in self.states])
+
+    def mask(self, states: Sequence[Node]) -> Array:
+        return self.pack([ONE] * len(self.states), [np.array(s in states) for s in self.states])
+
+
+class Field:
+    """One expression for each state of a packing. Nodes in `held` count as constants."""
+
+    def __init__(self, packing: Packing, nodes: Sequence[Node], held: Sequence[Node] = ()) -> None:
+        self.packing, self.nodes = packing, list(nodes)
+        self.seeds = dict.fromkeys(held, ZERO) | {s: change_of(s) for s in packing.states}
+
+    @cached_property
+    def changes(self) -> list[Node]:
+        return differentiate(self.nodes, self.seeds)
+
+    def value(self, given: Given) -> Array:
+        return self.packing.pack(self.nodes, evaluate(self.nodes, given))
+
+    def along(self, given: Given, direction: Array) -> Array:
+        """The Jacobian times `direction`."""
+        seeded = {change_of(state): v for state, v in self.packing.unpack(direction).items()}
+        change = self.packing.pack(self.changes, evaluate(self.changes, {**given, **seeded}))
+        return change + np.zeros_like(direction)
+
+    def dense(self, given: Given) -> Array:
+        """Leading axes of the given values lead the result too."""
+        widened = {
+            node: np.expand_dims(v, np.ndim(v) - len(node.dims))
+            if np.ndim(v) > len(node.dims)
+            else v
+            for node, v in given.items()
+        }
+        return np.swapaxes(self.along(widened, np.eye(self.packing.size)), -1, -2)
+
+    def sparse(self, given: Given) -> Any:
+        values = evaluate_all(self.nodes, given)
+        identity = sparse.eye_array(self.packing.size, format="csr")
+        found = {state: identity[span] for state, span in self.packing.spans.items()}
+        for node in walk(self.nodes, self.seeds):
+            moving = (
+                [] if node in self.seeds else [a for a in dict.fromkeys(node.args) if a in found]
+            )
+            terms = [_partial(node, arg, values) @ found[arg] for arg in moving]
+            if terms:
+                found[node] = sum(terms[1:], terms[0])
+        blocks = [
+            found[node][_places(node.dims, state.dims).ravel()]
+            if node in found
+            else sparse.csr_array((size_of(state.dims), self.packing.size))
+            for state, node in zip(self.packing.states, self.nodes, strict=True)
+        ]
+        return sparse.vstack(blocks, format="csc")
+
+    def matrix(self, given: Given) -> Any:
+        return self.dense(given) if self.packing.size <= MOST_DENSE else self.sparse(given)
+
+
+def _places(have: Dims, want: Dims) -> Array:
+    """For each element over `want`, the flat place of the element over `have` that it reads."""
+    return spread(np.arange(size_of(have)).reshape(shape_of(have)), have, want)
+
+
+def _partial(node: Node, arg: Node, values: dict[Node, Array]) -> Any:
+    """The derivative of one operation in one argument, with no entry where it is zero."""
+    rows = _places(node.dims, node.dims)
+    weights: Array = np.ones(())
+    if node.op == "sum":
+        rows, columns = _places(node.dims, arg.dims), _places(arg.dims, arg.dims)
+    elif node.op in ("pick", "shift"):
+        # Run the operation on the places themselves, counted from 1 so that 0 means none.
+        (read,) = evaluate(
+            [node], {a: values[a] for a in node.args} | {arg: _places(arg.dims, arg.dims) + 1}
+        )
+        columns, weights = (read.astype(int) - 1).clip(0), (read > 0) * 1.0
+    elif node.op == "matmul":
+        pattern = node.data
+        others = tuple(dim for dim in node.dims if dim != pattern.dim)
+        axis = node.dims.index(pattern.dim)
+        to, origin = pattern.entries()
+        rows = np.moveaxis(rows, axis, -1)[..., to]
+        columns = np.moveaxis(_places(arg.dims, node.dims), axis, -1)[..., origin]
+        weights = spread(values[node.args[0]], node.args[0].dims, (*others, pattern.link))
+    else:
+        (slope,) = differentiate([node], dict.fromkeys(node.args, ZERO) | {arg: ONE})
+        columns, weights = (
+            _places(arg.dims, node.dims),
+            spread(evaluate([slope], values)[0], slope.dims, node.dims),
+        )
+    rows, columns, weights = (a.ravel() for a in np.broadcast_arrays(rows, columns, weights))
+    kept = weights != 0
+    shape = (size_of(node.dims), size_of(arg.dims))
+    return sparse.csr_array((weights[kept], (rows[kept], columns[kept])), shape)

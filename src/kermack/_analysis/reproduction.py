@@ -1,0 +1,128 @@
+"""R0 and what follows from it: growth, elasticities, and the effective number along a run."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from kermack import _progress
+from kermack._analysis.disease_free import DiseaseFree
+from kermack._analysis.generations import Generations, NoAnswer
+from kermack._analysis.invasion import TRACE, Invasion
+from kermack._analysis.jacobians import MOST_DENSE
+from kermack._engine.diagnosis import check_start
+from kermack._engine.simulation import Runner
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import TIME, Array, Node, leaf, leaves, walk
+from kermack._language.infection import find_infection
+
+
+class Reproduction:
+    """Methods take `inputs`: parameter values, or a phase, that differ from the file's."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        check_start(dynamics)
+        self.dynamics = dynamics
+        self.invasion = Invasion.unaided(dynamics)
+        self.disease_free = DiseaseFree(self.invasion, find_infection(dynamics))
+
+    def in_phase(self, place: int) -> dict[Node, Array]:
+        return {leaf("mode", "phase"): np.array(float(place))}
+
+    def generations(self, inputs: Mapping[Node, Array] = {}) -> Generations:
+        return self.invasion.generations(self.disease_free.state(inputs))
+
+    def number(self, inputs: Mapping[Node, Array] = {}) -> float:
+        return self.generations(inputs).number
+
+    @cached_property
+    def state(self) -> dict[Node, Array]:
+        return self.disease_free.state({})
+
+    @cached_property
+    def base(self) -> Generations:
+        found = self.invasion.generations(self.state)
+        curved = any(n.op in ("^", "sqrt", "share", "log") for n in _walked(self.invasion))
+        deeper = self.invasion.generations(self.state, TRACE**2).number if curved else found.number
+        if np.isnan(found.number) or deeper > found.number * (1 + 1e-6) + 1e-9:
+            raise NoAnswer(
+                "New infections are not proportional to the infected when those are few, so a "
+                "first case has no finite number of infections."
+            )
+        return found
+
+    @property
+    def basic(self) -> float:
+        if np.isinf(self.base.number):
+            raise NoAnswer("Some of the infected never stop being so, which makes R0 infinite.")
+        return self.base.number
+
+    def initial(self, inputs: Mapping[Node, Array] = {}) -> float:
+        return self.invasion.effective(self.invasion.dynamics.start(inputs)).number
+
+    def herd_immunity(self) -> float:
+        """Between hosts and vectors, immunity on one side must undo two generations."""
+        steps = (
+            len(self.invasion.infection.populations) if self.invasion.infection.alternating else 1
+        )
+        return max(0.0, 1 - self.basic**-steps) if self.basic else 0.0
+
+    def from_growth(self, rate: float) -> float:
+        """R0 if infections were scaled until they grew at `rate`."""
+        step = self.invasion.step
+        discounted = self.base.radius(float(np.expm1(rate * step) / step) if step else rate)
+        if not 0 < discounted < np.inf:
+            raise NoAnswer(
+                f"No level of transmission gives a growth rate of {rate:g} with these stays."
+            )
+        return self.basic / discounted
+
+    def elasticities(self, inputs: Mapping[Node, Array] = {}) -> dict[str, float]:
+        """The relative change in R0 for a relative change in each parameter, in all its levels."""
+        invasion, description = self.invasion, self.dynamics.description
+        if not self.basic or not (number := self.number(inputs)):
+            raise NoAnswer("R0 is zero, so it has no elasticities.")
+        roots = [*_walked(invasion), *invasion.infection_free.nodes]
+        used = set(
+            leaves(roots + [v.start for v in invasion.dynamics.system.compartments], "input")
+        )
+        found: dict[str, float] = {}
+        for name, parameter in description.parameters.items():
+            _progress.report("Elasticities", len(found), len(description.parameters))
+            if parameter.node in self.dynamics.structural:
+                continue
+            found[name] = 0.0
+            if parameter.node in used and parameter.values.any():
+                up, down = (
+                    self.number({**inputs, parameter.node: parameter.values * (1 + h)})
+                    for h in (1e-4, -1e-4)
+                )
+                found[name] = round((up - down) / (2e-4 * number), 7) + 0.0
+        return found
+
+
+def _walked(invasion: Invasion) -> list[Node]:
+    return walk(invasion.new.nodes + invasion.transitions.nodes)
+
+
+def effective_along(runner: Runner, times: Array) -> Array:
+    """The effective number at each time of a run, with its interventions and phases."""
+    dynamics = runner.dynamics
+    invasion = Invasion(dynamics)
+    nodes = [variable.leaf for variable in dynamics.system.compartments + dynamics.system.modes]
+    traced, start = runner.trace(nodes, times), dynamics.start(runner.inputs)
+    numbers = []
+    for i, time in enumerate(times):
+        _progress.report("The effective number", i, len(times))
+        given = start | {node: values[0, i] for node, values in zip(nodes, traced, strict=True)}
+        numbers.append(invasion.effective(given | {TIME: np.array(time)}).number)
+    return np.array(numbers)
+
+
+def affordable_times(dynamics: Dynamics) -> Array:
+    """Output times for the effective number: each takes an eigenvalue, so large models get fewer."""
+    size, times = Invasion(dynamics).infected.size, dynamics.description.timeline.times()
+    most = 1001 if size <= 100 else 101 if size <= MOST_DENSE else 11
+    return times[
+        np.unique(np.append(np.arange(0, len(times), -(-len(times) // most)), len(times) - 1))
+    ]

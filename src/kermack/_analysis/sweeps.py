@@ -1,0 +1,149 @@
+"""Any result over a grid of one or two parameters."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kermack import _progress
+from kermack._analysis.analyser import Analyser
+from kermack._analysis.chaos import LongRun
+from kermack._analysis.cycles import periods
+from kermack._analysis.summaries import Summary, summarise
+from kermack._engine.simulation import Runner
+from kermack._errors import KermackError, suggest
+from kermack._language.dynamics import Dynamics
+from kermack._language.graph import Array, total
+from kermack._language.names import split_target
+
+MOST_POINTS = 100_000
+BIFURCATION = "bifurcation"
+
+
+class _Point(Analyser):
+    @cached_property
+    def summary(self) -> Summary:
+        return summarise(Runner.of(self.dynamics))
+
+    def endemic(self, name: str) -> float | None:
+        found = [e for e in self.equilibria() or [] if e.kind == "endemic"]
+        return self.sizes(found[0].state).get(name) if found else None
+
+    def bifurcation(self, name: str) -> list[tuple[float, bool]]:
+        """Where a compartment can end up, and whether each is stable."""
+        if periods(self.dynamics):
+            samples = LongRun(self.dynamics, 300).samples(
+                total(self.dynamics.compartments[name].size)
+            )
+            return [
+                (value, True) for value in np.unique([float(f"{v:.4g}") for v in samples[-100:]])
+            ]
+        return [(self.sizes(e.state).get(name, np.nan), e.stable) for e in self.equilibria() or []]
+
+
+_PLAIN: dict[str, Callable[[_Point], Any]] = {
+    "R0": _Point.R0,
+    "R_initial": _Point.R_initial,
+    "growth_rate": _Point.growth_rate,
+    "herd_immunity": _Point.herd_immunity,
+    "final_size": _Point.final_size,
+    "multiplier": _Point.multiplier,
+    "doses_per_year": lambda point: sum((point.doses() or {"": np.nan}).values()),
+    "K": lambda point: getattr(point.chaos(), "K", None),
+    "lyapunov": lambda point: getattr(point.chaos(), "lyapunov", None),
+    "share_infected": lambda point: point.summary.share_infected[0],
+    "duration": lambda point: point.summary.duration[0],
+    "threshold_time": lambda point: point.summary.threshold_time[0],
+}
+_NAMED: dict[str, Callable[[_Point, str], Any]] = {
+    "peak": lambda point, name: point.summary.peak[name][0],
+    "peak_time": lambda point, name: point.summary.peak_time[name][0],
+    "endemic": _Point.endemic,
+    BIFURCATION: _Point.bifurcation,
+    "threshold": lambda point, name: getattr(point.threshold(name), "value", None),
+    "elasticity": lambda point, name: (point.elasticities() or {}).get(name),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Each result by the first parameter, then the second. A bifurcation has `branches` instead."""
+
+    axes: dict[str, Array]
+    results: dict[str, Array]
+    branches: list[tuple[float, float, bool]]  # the parameter, the size, and whether it is stable
+    warnings: list[str]
+
+
+def _reader(dynamics: Dynamics, result: str) -> Callable[[_Point], Any]:
+    kind, labels = split_target(result)
+    if kind in _PLAIN and not labels:
+        return _PLAIN[kind]
+    if kind not in _NAMED or len(labels) != 1:
+        known = [
+            *_PLAIN,
+            *(f"{name}[{'P' if name in ('threshold', 'elasticity') else 'I'}]" for name in _NAMED),
+        ]
+        raise KermackError(f"There is no result '{result}'. {suggest(result, known, 'results')}")
+    if kind in ("threshold", "elasticity"):
+        dynamics.description.parameter(labels[0])
+    elif labels[0] not in dynamics.compartments:
+        hint = suggest(labels[0], dynamics.compartments, "compartments")
+        raise KermackError(f"There is no compartment '{labels[0]}'. {hint}")
+    return lambda point: _NAMED[kind](point, labels[0])
+
+
+def sweep(
+    dynamics: Dynamics,
+    at: Callable[[Mapping[str, float]], Dynamics],
+    axes: dict[str, Array],
+    results: Sequence[str],
+) -> Grid:
+    """`at` gives the model with some parameters pinned."""
+    shape = tuple(map(len, axes.values()))
+    if len(axes) not in (1, 2) or not 0 < math.prod(shape) <= MOST_POINTS or not results:
+        raise KermackError(
+            f"A sweep needs one or two parameters, 1 to {MOST_POINTS:,} points, and a result."
+        )
+    dynamics.description.pinning({name: values[0] for name, values in axes.items()})
+    readers = {result: _reader(dynamics, result) for result in results}
+    branching = any(split_target(result)[0] == BIFURCATION for result in results)
+    if branching and len(axes) + len(results) > 2:
+        raise KermackError(
+            "A bifurcation diagram is over one parameter, and has no other result beside it."
+        )
+    rows: list[list[Any]] = []
+    reasons: dict[str, int] = {}
+    faults: list[KermackError] = []
+    for values in itertools.product(*axes.values()):
+        _progress.report("Sweeping", len(rows), math.prod(shape))
+        try:
+            with _progress.listening(None):
+                point = _Point(at(dict(zip(axes, values, strict=True))))
+                rows.append([read(point) for read in readers.values()])
+            for reason in set(point.reasons.values()):
+                reasons[reason] = reasons.get(reason, 0) + 1
+        except KermackError as error:
+            rows.append([None] * len(readers))
+            faults.append(error)
+    if len(faults) == len(rows):
+        raise faults[0]
+    warnings = [
+        f"At {count:,} of {len(rows):,} points: {reason}" for reason, count in reasons.items()
+    ]
+    warnings += [
+        f"{len(faults):,} of {len(rows):,} points could not be run. The first: {fault}"
+        for fault in faults[:1]
+    ]
+    if branching:
+        (places,) = axes.values()
+        branches = [
+            (x, *end) for x, row in zip(places.tolist(), rows, strict=True) for end in row[0] or []
+        ]
+        return Grid(axes, {results[0]: np.zeros(0)}, branches, warnings)
+    table = np.array(rows, float).T.reshape(len(readers), *shape)
+    return Grid(axes, dict(zip(readers, table, strict=True)), [], warnings)
