@@ -70,6 +70,9 @@ def test_hosts_and_vectors():
     cycle = 2 * 0.3**2 * 0.25 * 6 * 12 * (0.1 / (0.1 + 1 / 12))
     assert (found.R0, found.herd_immunity) == pytest.approx((cycle**0.5, 1 - 1 / cycle))
     assert found.formula["text"].startswith("sqrt(")
+    assert found.final_size == pytest.approx(
+        1 - shipped("vector-host", time={"duration": 3000}).simulate()["Sh"][-1] / 1e5
+    )
 
 
 def test_seqihr_with_and_without_stages():
@@ -245,6 +248,14 @@ def test_the_effective_number_follows_susceptibles_interventions_and_behaviour()
     masks = np.where((run.time >= 20) & (run.time < 40), 0.5, 1)
     assert_allclose(
         effective["value"], 2 * masks * np.exp(-run["I"] / 200) * run["S"] / 1000, rtol=1e-7
+    )
+
+
+def test_the_effective_number_holds_in_the_deepest_trough():
+    pulsed = shipped("pulse-vaccination")
+    assert pulsed.simulate()["I"][-1] < 1e-100
+    assert_allclose(
+        pulsed.analyse().effective["value"], pulsed.simulate()["S"] * 1800 / 100.02, rtol=1e-6
     )
 
 

@@ -21,12 +21,9 @@ class DiseaseFree:
     def __init__(self, invasion: Invasion, infection: Infection) -> None:
         self.invasion, self.dynamics, self.infection = invasion, invasion.dynamics, infection
         self.settles = True
-        people = {name for population in infection.populations for name in population}
-        self.births = any(
-            not t.source and t.target in people
-            for t in self.dynamics.transfers
-            if t not in invasion.entering and t.target in invasion.others
-        )
+        born = {t.target for t in self.dynamics.transfers if not t.source} & set(invasion.others)
+        self.renewed = [not born.isdisjoint(community) for community in infection.communities]
+        self.births = any(self.renewed)
 
     @cached_property
     def susceptible(self) -> list[str]:

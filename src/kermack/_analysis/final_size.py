@@ -35,7 +35,8 @@ def final_size(reproduction: Reproduction, inputs: Mapping[Node, Array] = {}) ->
     dynamics = reproduction.dynamics
     invasion = Invasion(dynamics)
     lasting = "so there is no final size. The run's summary has the share infected by its end."
-    if reproduction.disease_free.births:
+    renewed, alternating = reproduction.disease_free.renewed, invasion.infection.alternating
+    if all(renewed) or (any(renewed) and not alternating):
         raise NoAnswer(f"Births keep renewing the population, {lasting}")
     if invasion.outside:
         raise NoAnswer(f"'{invasion.outside[0]}' keeps bringing infection in, {lasting}")
@@ -52,7 +53,14 @@ def final_size(reproduction: Reproduction, inputs: Mapping[Node, Array] = {}) ->
         share, infected, everyone = ever_infected(runner, counted, traced[len(nodes) :])
         ever = sum(part.sum() for part in infected)
         if _is_over(invasion, given, ever) or (not returning and share[0] > 1 - 1e-9):
-            return FinalSize(float(share[0]), [a[0] for a in infected], [a[0] for a in everyone])
+            # Vectors are born and die many times over, so they have no final size of their own.
+            infected = [
+                np.nan * a[0] if born else a[0] for a, born in zip(infected, renewed, strict=True)
+            ]
+            if renewed.count(False) == 1:
+                hosts = renewed.index(False)
+                share[0] = infected[hosts].sum() / everyone[hosts].sum()
+            return FinalSize(float(share[0]), infected, [a[0] for a in everyone])
         end *= 2
     raise NoAnswer(f"The infection does not die out, {lasting}")
 

@@ -58,11 +58,11 @@ def formula(reproduction: Reproduction) -> Formula:
     translator = Translator(invasion.dynamics, invasion.traced(reproduction.state))
     with _limited(SECONDS):
         expression = _radius(reproduction, translator)
-        options = [
-            sympy.factor(expression),
-            sympy.Add(*map(sympy.factor, sympy.Add.make_args(expression))),
-        ]
-        shortest = min(options, key=lambda option: len(str(option)))
+        terms = sympy.Add(*map(sympy.factor, sympy.Add.make_args(expression)))
+        options = [sympy.factor(expression), terms, sympy.factor_terms(terms)]
+        shortest = min(
+            (_positive(o, translator.values) for o in options), key=lambda o: len(str(o))
+        )
         found = complex(shortest.subs(translator.values))
     text = str(shortest).replace("**", "^").replace("Max(", "max(")
     if not abs(found - number) <= 1e-7 * number + 1e-12 or len(text) > MOST_CHARACTERS:
@@ -72,6 +72,17 @@ def formula(reproduction: Reproduction) -> Formula:
         for s in sorted(translator.sizes & shortest.free_symbols, key=str)
     }
     return Formula(text, sympy.latex(shortest), where)
+
+
+def _positive(product: Any, values: dict[Any, float]) -> Any:
+    """r * (1 - p), where SymPy would write -r * (p - 1)."""
+    if not product.is_Mul or product.args[0] != -1:
+        return product
+    factors = list(product.args[1:])
+    for i, factor in enumerate(factors):
+        if factor.is_Add and factor.subs(values).is_negative:
+            return sympy.Mul(*factors[:i], -factor, *factors[i + 1 :])
+    return product
 
 
 def _radius(reproduction: Reproduction, translator: Translator) -> Any:
@@ -89,7 +100,7 @@ def _radius(reproduction: Reproduction, translator: Translator) -> Any:
     stays = (
         leaving.lower_triangular_solve(columns) if leaving.is_lower else leaving.LUsolve(columns)
     )
-    matrix = new[entered, :] * stays
+    matrix = new[entered, :] * stays.applyfunc(sympy.factor)
     # Parameters are moved off their values, so that none is taken to be zero by chance.
     rng = np.random.default_rng(0)
     generic = {

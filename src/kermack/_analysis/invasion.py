@@ -138,8 +138,8 @@ class Invasion:
     def effective(self, given: Given) -> Generations:
         """At any state. New infections are scaled to their real rate there, so that behaviour
         which follows prevalence counts at its present level rather than by its slope."""
-        at, sizes = self.traced(given), self.infected.read(given)
-        now = {**given, **self.infected.unpack(sizes + TRACE * self.everyone)}
+        at, sizes = self.traced(given), self.infected.read(given) + TRACE * self.everyone
+        now = {**given, **self.infected.unpack(sizes)}
         linear = self.new.along(at, sizes)
         real = self.new.value(now) - (self.new.value(at) if self.outside else 0)
         telling = linear > (1e-9 * self.new.value(at) if self.outside else 0)

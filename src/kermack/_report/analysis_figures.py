@@ -48,6 +48,7 @@ def analysis(analyser: Analyser, axes_names: Sequence[str] | None) -> Figure:
         panel.set(xlabel=plane.names[0], ylabel=plane.names[1])
         style.number_axis(panel.xaxis)
         style.from_zero(panel)
+        panel.set_ylim(top=min(panel.get_ylim()[1], 2 * plane.path[1].max()) or None)
         style.legend(figure)
     return figure
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from kermack._language.dynamics import Dynamics
+from kermack._language.timeline import DAYS
 from kermack._report.words import Listing, joined, number, percent
 
 Answers = Mapping[str, Any]
@@ -38,8 +39,9 @@ def headline(answers: Answers, unit: str) -> list[str]:
     if not answers["doubling_time"]:
         return [f"{sentence}, so infection cannot invade."]
     return [
-        f"{sentence}: among the never infected, cases double every {number(answers['doubling_time'], 3)} "
-        f"{unit}s, and herd immunity needs {percent(answers['herd_immunity'])} to be immune."
+        f"{sentence}: among the never infected, cases double every {number(answers['doubling_time'] * DAYS[unit], 3)} "
+        f"days, "
+        f"and herd immunity needs {percent(answers['herd_immunity'])} to be immune."
     ]
 
 
@@ -55,7 +57,7 @@ def sentences(answers: Answers) -> list[str]:
         )
     if answers["equilibria"] == []:
         found.append("No equilibrium was found: the population grows or shrinks without end.")
-    if any(equilibrium["neutral"] for equilibrium in answers["equilibria"] or []):
+    if any(e["neutral"] and e["stable"] for e in answers["equilibria"] or []):
         found.append(
             "An equilibrium marked neutral is one of a continuum: a disturbance can move it to another."
         )
@@ -92,7 +94,9 @@ def _main(answers: Answers, unit: str) -> Listing:
         f"Growth rate, a {unit}": answers["growth_rate"],
         f"Doubling time, {unit}s": answers["doubling_time"],
         f"Halving time, {unit}s": answers["halving_time"],
-        **{f"Doses a year, {name}": v for name, v in (answers["doses_per_year"] or {}).items()},
+        **{
+            f"Doses a year, {name}": v for name, v in (answers["doses_per_year"] or {}).items() if v
+        },
         **{
             f"Doses a year at the threshold, {n}": v
             for n, v in (answers["threshold_doses_per_year"] or {}).items()
@@ -145,10 +149,12 @@ def _elasticities(answers: Answers) -> Listing:
     }
     columns = columns or {"Elasticity": answers["elasticities"] or {}}
     names = dict.fromkeys(
-        name for column in columns.values() for name, value in column.items() if value
+        name for column in columns.values() for name, value in column.items() if abs(value) >= 5e-4
     )
     cells = [
         [name, *(f"{column.get(name, 0):.3f}" for column in columns.values())] for name in names
     ]
-    note = "The percentage change in R0 for a 1% rise in the parameter. Those not listed have none."
+    note = (
+        "The percentage change in R0 for a 1% rise in the parameter. Those not listed are near 0."
+    )
     return Listing("Elasticities of R0", ["Parameter", *columns], cells, note=note)
