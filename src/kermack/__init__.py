@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from kermack._errors import KermackError
     from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
+    from kermack._facade.data import Data, read
     from kermack._facade.fit import Fit
     from kermack._facade.model import Model, load
     from kermack._facade.report import Report
@@ -19,6 +20,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "Analysis",
     "Comparison",
+    "Data",
     "Fit",
     "KermackError",
     "Model",
@@ -26,11 +28,13 @@ __all__ = [
     "Simulation",
     "Sweep",
     "load",
+    "read",
 ]
 
 _HOMES = {
     "Analysis": "_facade.analysis",
     "Comparison": "_facade.comparison",
+    "Data": "_facade.data",
     "Fit": "_facade.fit",
     "KermackError": "_errors",
     "Model": "_facade.model",
@@ -38,6 +42,7 @@ _HOMES = {
     "Simulation": "_facade.simulation",
     "Sweep": "_facade.sweep",
     "load": "_facade.model",
+    "read": "_facade.data",
 }
 
 

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from kermack._cli import data as data_commands
 from kermack._cli import output
 from kermack._cli.options import Data, File, Json, Out, Seed, Set, Threads, Where, model_of, pairs
 from kermack._errors import KermackError
@@ -213,6 +214,9 @@ def check(
     facts = [f"{label}: {', '.join(found[key]) or 'none'}" for key, label in labels.items()]
     blocks = ("\n".join(lines) for lines in (found["equations"], found["notes"], facts))
     output.say(*blocks, as_text([], found["warnings"]), f"{file} is valid.")
+
+
+app.command()(data_commands.data)
 
 
 @app.command()

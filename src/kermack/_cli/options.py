@@ -16,7 +16,9 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="Pin a parameter. Several values are a JSON list."),
 ]
-Data = Annotated[str | None, Option(metavar="FILE", help="Read every observation from this file.")]
+Data = Annotated[
+    str | None, Option(metavar="FILE", help="Read every observation from this file or URL.")
+]
 Where = Annotated[
     list[str] | None,
     Option(metavar="COLUMN=VALUE", help="Replace a column's filter. COLUMN= removes it."),
@@ -27,6 +29,12 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Out = Annotated[
     Path | None, Option(help="Write a .csv, .json, .png or .svg, or every table into a folder.")
 ]
+
+
+def located(file: str) -> Any:
+    from kermack._data.content import Address
+
+    return Address(file) if file.lower().startswith(("http://", "https://")) else Path(file)
 
 
 def pairs(option: str, texts: list[str] | None) -> list[tuple[str, str]]:
@@ -42,7 +50,8 @@ def filters(where: list[str] | None) -> dict[str, list[str] | None]:
     """A column named more than once keeps the rows that have any of its values."""
     found: dict[str, list[str] | None] = {}
     for column, value in pairs("--where", where):
-        found[column] = [*(found.get(column) or []), value] if value else None
+        label = "" if value == '""' else value  # two quotes ask for a blank cell
+        found[column] = [*(found.get(column) or []), label] if value else None
     return found
 
 
@@ -62,7 +71,7 @@ def model_of(
 ) -> "Model":
     from kermack._facade.model import load
 
-    model = load(file).using(data, filters(where))
+    model = load(file).using(data and located(data), filters(where))
     try:
         return model.set({name: _value(name, text) for name, text in pairs("--set", settings)})
     except KermackError as error:

@@ -1,31 +1,60 @@
-"""Rows to series."""
+"""The one reader: from a source to its series."""
 
 import numpy as np
 import pandas as pd
 
-from kermack._data.source import Reading, Series, Source
-from kermack._data.table import read_table
-from kermack._errors import KermackError
+from kermack._data.periods import counted_cases, series_of
+from kermack._data.places import Reconciler, combined
+from kermack._data.records import Records, records_of
+from kermack._data.source import Reading, Source, say_all
+from kermack._data.table import Table, read_table
+
+_MOST_WARNINGS = 30
 
 
 def read_series(source: Source) -> Reading:
     table = read_table(source)
-    if len(source.time) != 1 or len(source.column) != 1:
-        raise KermackError("Name one 'time' column and one 'column' of values.")
-    time = table.numbers(source.time[0])
-    if np.isnan(time).any():
-        dates = pd.to_datetime(table.texts(source.time[0]), format="ISO8601", errors="coerce")
-        if dates.isna().any():
-            raise KermackError(f"'{source.time[0]}' must hold numbers, or dates as 2020-03-01.")
-        time = dates.to_numpy().astype("datetime64[D]")
-    value = table.numbers(source.column[0])
-    labels = list(zip(*map(table.texts, source.by), strict=True)) or [()] * len(time)
+    records = records_of(table, source)
+    splitting = [table.cells[table.find(name, "by")][records.row] for name in source.by]
+    group = combined(np.zeros(len(records.row)), *(column.codes for column in splitting))
+    members = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    reconciler, warnings = Reconciler(table, records, source), table.warnings
+    if source.kind == "cases":
+        _note_repeated_cases(table, records)
+        days = np.unique(records.time)
+        # Cases dated by numbered week are all seven days apart.
+        step = (
+            7
+            if days.dtype.kind == "M"
+            and len(days) > 3
+            and not (np.diff(days).astype(int) % 7).any()
+            else 1
+        )
     groups = {}
-    for label in dict.fromkeys(labels):
-        rows = np.flatnonzero([other == label for other in labels])
-        rows = rows[np.argsort(time[rows])]
-        gaps, counts = np.unique(np.diff(time[rows]), return_counts=True)
-        if not len(gaps) or not gaps[0] or source.kind not in ("level", "new"):
-            raise KermackError("Give two or more rows of kind level or new, one for each time.")
-        groups[label] = Series(time[rows], time[rows] - gaps[counts.argmax()], value[rows])
-    return Reading(groups, (), table.name, table.digest)
+    for chosen in members:
+        labels = tuple(str(column[chosen[:1]].cells()[0]) for column in splitting)
+        if source.kind == "cases":
+            time, value = counted_cases(records.time[chosen], days[[0, -1]], step)
+        else:
+            time, value = reconciler.one_for_each_time(chosen)
+        what = ", ".join([*source.column, *labels])
+        name = f"{what} in '{table.name}'" if what else f"'{table.name}'"
+        groups[labels] = series_of(time, value, source, name, warnings)
+    found = list(dict.fromkeys(warnings))
+    more = [f"'{table.name}' gives {len(found) - _MOST_WARNINGS:,} more warnings like these."] * (
+        len(found) > _MOST_WARNINGS
+    )
+    return Reading(groups, (*found[:_MOST_WARNINGS], *more), table.name, table.digest)
+
+
+def _note_repeated_cases(table: Table, records: Records) -> None:
+    """Two cases can share every detail, so a repeat is known only where the rows have an identifier."""
+    columns = [column.codes[records.row] for column in table.cells]
+    again = pd.Index(combined(*columns)).duplicated()
+    others = (codes for place, codes in enumerate(columns) if place not in records.used)
+    if again.any() and any(len(pd.unique(codes)) == (~again).sum() > 10 for codes in others):
+        table.warnings.append(
+            f"'{table.name}' repeats whole rows, identifier and all, on "
+            f"{say_all(np.unique(records.time[again]))}. "
+            "Each row is counted as a case."
+        )

@@ -2,23 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+KINDS = ("level", "new", "cumulative", "cases")
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`origin` is a path or a pandas DataFrame. `by` names columns that split the rows."""
+    """`origin` is a path, an `Address` or a DataFrame. `by` names columns that split the rows.
 
-    origin: Path | Any
+    The other fields are the keys of the same names in a model file.
+    """
+
+    origin: Any
     time: tuple[str, ...] = ()
     column: tuple[str, ...] = ()
     where: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: tuple[str, ...] = ()
     kind: str | None = None
+    sum: bool = False
+    weeks: str | None = None
+    dates: str | None = None
+    dated: str | None = None
+    decimal: str | None = None
+    falls: str | None = None
+    absent: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +51,12 @@ class Reading:
     warnings: tuple[str, ...]
     name: str
     digest: str
+
+
+def say(time: Any) -> str:
+    return str(time) if isinstance(time, np.datetime64) else f"time {time:g}"
+
+
+def say_all(times: NDArray[Any], most: int = 8) -> str:
+    more = f" and {len(times) - most:,} more" if len(times) > most else ""
+    return ", ".join(map(say, times[:most])) + more

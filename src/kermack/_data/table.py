@@ -1,48 +1,264 @@
-"""A file as named columns of text."""
+"""A grid as named columns: its header found, its notes and totals dropped, its rows filtered."""
 
 import hashlib
-import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
+from kermack._data import cells, content, numbers
+from kermack._data.cells import Column, Grid
+from kermack._data.dates import looks_like_date
+from kermack._data.numbers import Marks
 from kermack._data.source import Source
-from kermack._errors import KermackError, suggest
-from kermack._files import read_bytes
+from kermack._errors import KermackError, Place, listing, shorten, suggest
+
+_TOTAL = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|suma|summe|gesamt|insgesamt|razem|spolu|celkem)\b.{0,20}",
+    re.I,
+)
 
 
+def folded(name: str) -> str:
+    return " ".join(name.replace("_", " ").split()).casefold()
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
-    def __init__(self, name: str, digest: str, cells: pd.DataFrame) -> None:
-        self.name, self.digest, self.cells = name, digest, cells
+    """`whole` keeps the rows that a filter has removed, since they help to settle a spelling."""
 
-    @property
-    def columns(self) -> list[str]:
-        return list(self.cells.columns)
+    name: str
+    digest: str
+    grid: Grid
+    columns: list[str]
+    cells: list[Column]
+    lines: NDArray[np.int64]
+    whole: list[Column]
+    decimal: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
-    def texts(self, column: str) -> np.ndarray:
-        if column not in self.columns:
-            hint = suggest(column, self.columns, "columns")
-            raise KermackError(f"'{self.name}' has no column '{column}'. {hint}", key="column")
-        return self.cells[column].str.strip().to_numpy(object)
+    def __len__(self) -> int:
+        return len(self.lines)
 
-    def numbers(self, column: str) -> np.ndarray:
-        return pd.to_numeric(self.texts(column), errors="coerce").astype(float)
+    def find(self, name: str, key: str = "column") -> int:
+        for same in (str.strip, folded):
+            places = [i for i, column in enumerate(self.columns) if same(column) == same(name)]
+            if len(places) == 1:
+                return places[0]
+            if places:
+                raise KermackError(
+                    f"'{self.name}' has {len(places)} columns called '{name}'. Rename one.", key=key
+                )
+        hint = suggest(name, self.columns, "columns")
+        raise KermackError(f"'{self.name}' has no column '{name}'. {hint}", key=key)
+
+    def has(self, name: str) -> bool:
+        return folded(name) in map(folded, self.columns)
+
+    def texts(self, name: str) -> NDArray[np.object_]:
+        return self.cells[self.find(name)].cells()
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        return self.values([self.find(name)])[0]
+
+    def values(self, places: Sequence[int]) -> NDArray[np.float64]:
+        """By column and row. The columns are taken to share a decimal mark."""
+        decimal = self.decimal
+        if decimal is None:
+            others = (self._marks([i]) for i in range(len(self.columns)) if i not in places)
+            where = f"Column '{self.columns[places[0]]}' of '{self.name}'"
+            decimal, warnings = numbers.decimal_mark(
+                self._marks(places), others, self.grid.separator, where
+            )
+            self.warnings.extend(warnings)
+        rows = []
+        for column in (self.cells[i] for i in places):
+            parsed = np.where(
+                np.isfinite(column.typed), column.typed, numbers.parse(column.texts, decimal)
+            )
+            rows.append(parsed[column.codes])
+        return np.array(rows)
+
+    def _marks(self, places: Sequence[int]) -> Marks:
+        def texts() -> Iterator[str]:
+            for column in (self.whole[i] for i in places):
+                used = np.unique(column.codes)
+                typed = column.typed[used]
+                yield from column.texts[used[np.isnan(typed) | (typed == np.round(typed))]].tolist()
+
+        return numbers.marks_in(texts())
+
+    def taking(self, rows: NDArray[Any]) -> "Table":
+        return replace(self, cells=[column[rows] for column in self.cells], lines=self.lines[rows])
+
+    def place(self, row: int) -> Place:
+        return Place(self.name, int(self.lines[row]))
+
+    def filtered(self, source: Source) -> "Table":
+        table = self
+        for name, wanted in source.where.items():
+            column = table.cells[table.find(name, "where")]
+            present = column.present().tolist()
+            chosen = []
+            for value in wanted:
+                alike = [t for t in present if t == value.strip()] or [
+                    t for t in present if folded(t) == folded(value)
+                ]
+                if not alike:
+                    among = (
+                        " among those that the other filters keep" if len(table) < len(self) else ""
+                    )
+                    hint = suggest(value, present[:50_000], "values")
+                    raise KermackError(
+                        f"No row of '{self.name}'{among} has {name} = '{value}'. {hint}",
+                        key="where",
+                    )
+                chosen += alike
+            table = table.taking(np.isin(column.texts, np.array(chosen, object))[column.codes])
+        return table
 
 
 def read_table(source: Source, header: bool = True) -> Table:
-    if isinstance(source.origin, Path):
-        name, content = str(source.origin), read_bytes(source.origin, 500_000_000)
+    if isinstance(source.origin, Path | content.Address):
+        name, data = str(source.origin), content.fetch(source.origin)
+        wanted = [value for values in source.where.values() for value in values]
+        expected = (*source.time, *source.column, *source.by, *source.where, *wanted)
+        table = _of_bytes(data, name, source.sheet, source.encoding, expected, header)
     else:
-        name, content = "the DataFrame", source.origin.to_csv(index=False).encode()
-    cells = pd.read_csv(
-        io.BytesIO(content), dtype=str, keep_default_na=False, header=0 if header else None
+        grid = cells.of_frame(source.origin)
+        text = repr([grid.names, *(column.cells().tolist() for column in grid.columns)])
+        table = _of_grid(grid, "the DataFrame", hashlib.sha256(text.encode()).hexdigest(), header)
+    return replace(table, decimal=source.decimal, warnings=list(table.warnings)).filtered(source)
+
+
+@lru_cache(maxsize=2)
+def _of_bytes(
+    data: bytes,
+    name: str,
+    sheet: str | int | None,
+    encoding: str | None,
+    expected: tuple[str, ...],
+    header: bool,
+) -> Table:
+    grid = cells.of_bytes(data, name, sheet, encoding, expected)
+    return _of_grid(grid, name, hashlib.sha256(data).hexdigest(), header)
+
+
+def _of_grid(grid: Grid, name: str, digest: str, header: bool) -> Table:
+    height = len(grid.columns[0].codes) if grid.columns else 0
+    filled = np.array([(column.texts != "")[column.codes] for column in grid.columns]).reshape(
+        len(grid.columns), height
     )
-    table = Table(name, hashlib.sha256(content).hexdigest(), cells.rename(columns=str))
-    for column, wanted in source.where.items():
-        texts = table.texts(column)
-        for value in set(wanted) - set(texts):
-            hint = suggest(value, dict.fromkeys(texts), "values")
-            raise KermackError(f"No row of '{name}' has {column} = '{value}'. {hint}")
-        table.cells = table.cells[np.isin(texts, wanted)]
-    return table
+    rows = np.flatnonzero(filled.any(0))
+
+    def row(number: int) -> list[str]:
+        return [column.texts[column.codes[number]] for column in grid.columns]
+
+    names, warnings = grid.names, []
+    if (
+        names is None
+        and header
+        and (top := _header([row(number) for number in rows[:60]])) is not None
+    ):
+        names, rows = row(rows[top]), rows[top + 1 :]
+        # Files joined end to end repeat their header.
+        rows = rows[
+            ~np.all(
+                [(c.texts == n)[c.codes[rows]] for c, n in zip(grid.columns, names, strict=True)], 0
+            )
+        ]
+    while len(rows) > 1 and _is_footer(last := row(rows[-1]), row(rows[0])):
+        if any(map(numbers.is_number, last)):
+            warnings.append(
+                f"Line {rows[-1] + 1} of '{name}' looks like a row of totals, and is left out."
+            )
+        rows = rows[:-1]
+    if not len(rows):
+        raise KermackError(f"'{name}' has no rows of data. Check the file.", key="file")
+    used = np.ravel(filled[:, rows].any(1))
+    if names and grid.separator:
+        _check_width(names, filled[:, rows], rows, name, row)
+    if len(grid.sheets) > 1:
+        warnings.append(
+            f"'{name}' has the sheets {listing(grid.sheets)}, and the first is read. "
+            "Choose one with --sheet or 'sheet'."
+        )
+    kept = [i for i in range(len(used)) if used[i] or (names and names[i])]
+    columns = [grid.columns[i][rows] for i in kept]
+    titles = [names[i] if names and names[i] else str(place) for place, i in enumerate(kept, 1)]
+    return Table(name, digest, grid, titles, columns, rows + 1, columns, None, warnings)
+
+
+def _check_width(
+    names: list[str], filled: NDArray[np.bool_], rows: NDArray[Any], name: str, row: Any
+) -> None:
+    """An unquoted 1,234 shifts every cell after it, which must not pass as data."""
+    beyond = filled[max(i for i, title in enumerate(names) if title) + 1 :].any(0)
+    if beyond.any():
+        line = int(rows[beyond.argmax()])
+        raise KermackError(
+            f"This row has more cells than the header: {shorten(' | '.join(row(line)).strip(' |'))}. "
+            "Name every column, and put quotes round any cell that holds the separator.",
+            Place(name, line + 1),
+        )
+
+
+def _is_datum(text: str) -> bool:
+    return numbers.is_number(text) or looks_like_date(text)
+
+
+def is_wide_header(texts: Sequence[str]) -> bool:
+    dated = sum(map(looks_like_date, texts))
+    return (
+        dated >= 2
+        and dated >= sum(map(bool, texts)) / 3
+        and not any(numbers.is_number(t) and not looks_like_date(t) for t in texts)
+    )
+
+
+def _header(rows: list[list[str]]) -> int | None:
+    """The first full row of words, or of dates, that has data under it."""
+    counts = [sum(map(bool, row)) for row in rows]
+    full = [
+        i for i, count in enumerate(counts) if count >= max(min(2, max(counts)), max(counts) * 0.6)
+    ]
+    data = [[_is_datum(text) for text in row] for row in rows]
+    for i in full:
+        under = data[i + 1 : i + 3]
+        wide = is_wide_header(rows[i]) and not any(
+            is_wide_header(row) for row in rows[i + 1 : i + 2]
+        )
+        if (wide or not any(data[i])) and under and all(map(any, under)):
+            # A row of units may lie between the names and the data.
+            above = i - 1 in full and not any(data[i - 1]) and not wide
+            units = len(set(rows[i])) < len(set(rows[i - 1])) or all(t[:1] in "([" for t in rows[i])
+            return i - 1 if above and units else i
+        if i > full[0] + 3 and all(any(row) for row in data[i - 3 : i + 1]):
+            break
+    # Some names are numbers, or there are only labels: a header is then unlike the rows under it.
+    first = full[0] if full else 0
+    worded = (
+        any(
+            text and not own and below
+            for text, own, below in zip(
+                *(rows[first : first + 1] or [[]]), *data[first : first + 2], strict=False
+            )
+        )
+        if len(rows) > first + 1
+        else True
+    )
+    return first if rows and (worded or not any(data[first])) else None
+
+
+def _is_footer(last: list[str], first: list[str]) -> bool:
+    """A totals row, or a note."""
+    texts = [text for text in last if text]
+    if any(map(looks_like_date, texts)) and len(texts) > 1:
+        return False
+    totalled = _TOTAL.fullmatch(texts[0]) and not any(_TOTAL.fullmatch(text) for text in first)
+    return bool(totalled or (len(texts) == 1 < sum(map(bool, first)) and not _is_datum(texts[0])))

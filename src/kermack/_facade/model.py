@@ -12,6 +12,7 @@ from kermack._engine.simulation import Paths, Runner, series_nodes
 from kermack._engine.solve import check_memory
 from kermack._errors import KermackError, suggest
 from kermack._facade.arguments import swept, whole
+from kermack._facade.data import origin_of
 from kermack._facade.simulation import Simulation
 from kermack._language.description import Description
 from kermack._language.document import Document
@@ -76,16 +77,10 @@ class Model:
         """
         if data is None and not where:
             return self
-        if isinstance(data, str | PathLike):
-            data = Path(data)
-        elif data is not None:
-            if not hasattr(data, "columns"):
-                raise KermackError("'data' must be the path of a file, or a pandas DataFrame.")
-            data = data.copy()
         before = self._description
         changed = replace(
             before,
-            data=before.data if data is None else data,
+            data=before.data if data is None else origin_of(data),
             where={**before.where, **(where or {})},
             files=replace(before.files, digests=dict(before.files.digests)),
         )

@@ -1,6 +1,5 @@
 """A model file's text, and the line on which each of its keys stands."""
 
-import codecs
 import hashlib
 import re
 import tomllib
@@ -11,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from kermack._data.content import decode
 from kermack._errors import KermackError, Place
 from kermack._files import read_bytes
 
@@ -36,13 +36,7 @@ class Document:
     @classmethod
     def read(cls, path: Path) -> "Document":
         content = read_bytes(path, MOST_BYTES)
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            text = content.decode("utf-16" if wide else "utf-8-sig")
-        except UnicodeDecodeError as error:
-            place = Place(str(path), content.count(b"\n", 0, error.start) + 1)
-            raise KermackError("This is not UTF-8 text. Save the file as UTF-8.", place) from None
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = decode(content, str(path))
         return cls(path, text, hashlib.sha256(content).hexdigest())
 
     @property

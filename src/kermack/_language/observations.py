@@ -133,9 +133,13 @@ class Observations:
         description, observation = self._description, self.all[name]
         table, timeline = observation.table, description.timeline
         with description.document.at("observe", name):
+            replaced = {" ".join(column.casefold().split()) for column in description.where}
             where = {
-                c: v for c, v in {**table.where, **description.where}.items() if v not in ("", None)
+                c: v
+                for c, v in table.where.items()
+                if " ".join(c.casefold().split()) not in replaced
             }
+            where |= {c: v for c, v in description.where.items() if v not in ("", None)}
             by = tuple(label_columns(table, observation.axes))
             source = description.files.source(
                 table, description.data, where=where, by=by, kind=table.kind
@@ -160,6 +164,8 @@ class Observations:
         order = np.flatnonzero(inside)[np.lexsort((element[inside], time[inside]))]
         time, since = time[order].clip(0, timeline.duration), since[order]
         fitted = (time >= first - slack) & (time <= until + slack)
+        if table.kind != "level":
+            fitted &= value[order] >= 0  # the reader has warned of these
         warnings = list(reading.warnings)
         early = fitted & (since < -slack) & observation.counts_flows
         if early.any():

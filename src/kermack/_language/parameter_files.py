@@ -34,8 +34,12 @@ def read_entries(files: Files, table: ParameterTable, axes: tuple[Axis, ...]) ->
     """One row for each combination of levels, or for each link of a matrix."""
     rows = files.table(files.source(table))
     by = label_columns(table, axes)
-    others = [column for column in rows.columns if column not in (*by, *table.where)]
-    if len(axes) == 1 and not table.by and by[0] not in rows.columns and len(others) == 2:
+    others = [
+        column
+        for column in rows.columns
+        if column.casefold() not in map(str.casefold, (*by, *table.where))
+    ]
+    if len(axes) == 1 and not table.by and not rows.has(by[0]) and len(others) == 2:
         by = [next(column for column in others if [column] != table.column)]
         others.remove(by[0])
     if len(table.column or others) != 1:

@@ -109,12 +109,21 @@ class SourceTable(Table):
     column: Names | None = None
     where: dict[str, Labels] = {}
     by: dict[str, Names] = {}
+    sum: bool = False
+    weeks: Literal["mmwr", "iso"] | None = None
+    dates: Literal["dmy", "mdy", "ymd", "number"] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: Label | None = None
+    encoding: str | None = None
 
 
 class DataTable(SourceTable):
     """Source keys shared by all observations."""
 
     kind: Literal["level", "new", "cumulative", "cases"] | None = None
+    dated: Literal["start", "end"] | None = None
+    falls: Literal["drop", "zero", "lower"] | None = None
+    absent: Literal["missing", "zero"] | None = None
     first: Moment | None = Field(default=None, alias="from")
     until: Moment | None = None
 
@@ -273,7 +282,11 @@ def amended(table: Kind, changes: Mapping[str, Any]) -> Kind:
         return type(table)(**{key: getattr(table, key) for key in table.model_fields_set} | given)
     except ValidationError as error:
         fault = error.errors()[0]
-        raise KermackError(_explain((str(fault["loc"][0]),), fault)) from None
+        name = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            hint = suggest(name, type(table).model_fields, "keys")
+            raise KermackError(f"Unknown key '{name}'. {hint}") from None
+        raise KermackError(_explain((name,), fault)) from None
 
 
 def validate(tables: Mapping[str, Any], document: Document) -> ModelTables:

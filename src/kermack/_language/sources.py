@@ -29,9 +29,23 @@ class Files:
     def source(self, table: SourceTable, origin: Any = None, **more: Any) -> Source:
         if origin is None and table.file is None:
             raise KermackError("No 'file' is given. Name one here or under [data], or pass --data.")
+        if origin is None and "://" in str(table.file):
+            raise KermackError("A model file cannot fetch a URL. Pass it with --data.", key="file")
+        options = (
+            "sum",
+            "weeks",
+            "dates",
+            "dated",
+            "decimal",
+            "falls",
+            "absent",
+            "sheet",
+            "encoding",
+        )
+        more |= {key: getattr(table, key) for key in options if hasattr(table, key)}
         where: Mapping[str, Any] = more.pop("where", table.where)
         return Source(
-            origin=self.folder / str(table.file) if origin is None else origin,
+            origin=self.folder / str(table.file).replace("\\", "/") if origin is None else origin,
             time=tuple(table.time or ()),
             column=tuple(table.column or ()),
             where={column: texts(labels) for column, labels in where.items()},
@@ -43,6 +57,7 @@ class Files:
 
         table = read_table(source, header)
         self.digests[table.name] = table.digest
+        self.warnings += table.warnings
         return table
 
     def series(self, source: Source) -> Reading:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kermack._data.source import Series
 from kermack._engine.simulation import Paths
 from kermack._inference.comparison import INFECTIONS, Contrast, with_infections
 from kermack._inference.predictive import INTERVAL, FittedSeries
@@ -69,6 +70,20 @@ def run(paths: Paths, names: Sequence[str] | None = None) -> Figure:
             style.from_zero(panel)
         if by_level or paths.runner.lanes:
             style.legend(figure, entries or None)
+    return figure
+
+
+def data(series: Series, title: str) -> Figure:
+    with style.panels([title]) as (figure, (panel,)):
+        panel.plot(
+            style.over_series(panel, series.time),
+            series.value,
+            ".-",
+            color=INK,
+            ms=3,
+            linewidth=0.6,
+        )
+        style.from_zero(panel)
     return figure
 
 

@@ -30,6 +30,7 @@ def headline(answers: Answers, unit: str) -> list[str]:
         over = answers["cycle"]["R0"]
         return [
             f"Over the cycle of seasons or pulses the reproduction number is {number(over, 3)}, "
+            f""
             f"so infection {'can' if over > 1 else 'cannot'} invade."
         ]
     if answers["phases"]:
@@ -39,7 +40,8 @@ def headline(answers: Answers, unit: str) -> list[str]:
     if not answers["doubling_time"]:
         return [f"{sentence}, so infection cannot invade."]
     return [
-        f"{sentence}: among the never infected, cases double every {number(answers['doubling_time'] * DAYS[unit], 3)} "
+        f"{sentence}: among the never infected, cases double every "
+        f"{number(answers['doubling_time'] * DAYS[unit], 3)} "
         f"days, "
         f"and herd immunity needs {percent(answers['herd_immunity'])} to be immune."
     ]

@@ -109,6 +109,14 @@ def over_time(panel: Axes, timeline: Timeline, times: Array) -> Any:
     return timeline.dates(times)
 
 
+def over_series(panel: Axes, time: Array) -> Any:
+    """The same, for the dates or numbers of a series that no model's clock goes with."""
+    timeline = Timeline("day", time[0].item() if time.dtype.kind == "M" else None, 1, 1)
+    places = over_time(panel, timeline, timeline.times_of(time))
+    panel.set_xlabel("" if timeline.start else "Time")
+    return places
+
+
 def band(
     panel: Axes, x: Any, ends: Array, colour: str, alpha: float = 0.2, label: str | None = None
 ) -> None:

@@ -1,0 +1,184 @@
+"""The period that each row covers, for each kind of data, and totals by week."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack._data.source import Series, Source, say, say_all
+from kermack._errors import KermackError
+
+MOST_PERIODS = 5_000_000
+_DAY = np.timedelta64(1, "D")
+
+
+class Spacing:
+    """The usual gap between times: a number of days or units, or of calendar months."""
+
+    def __init__(self, time: NDArray[Any]) -> None:
+        self.dated = time.dtype.kind == "M"
+        self.month_ends = self.dated and _firsts(time + _DAY)
+        self.monthly = self.dated and len(time) > 1 and (self.month_ends or _firsts(time))
+        gaps = np.diff(self.ticks(time))
+        sizes, counts = np.unique(
+            np.round(gaps / (gaps.max(initial=0) or 1), 9), return_counts=True
+        )
+        self.gap = (
+            float(gaps[np.abs(gaps / gaps.max() - sizes[counts.argmax()]).argmin()])
+            if len(gaps)
+            else 1.0
+        )
+
+    def ticks(self, time: NDArray[Any]) -> NDArray[np.float64]:
+        if self.monthly:
+            return (time + _DAY * self.month_ends).astype("datetime64[M]").astype(float)
+        return time.astype(float)
+
+    def times(self, ticks: NDArray[np.float64]) -> NDArray[Any]:
+        if self.monthly:
+            return ticks.astype("datetime64[M]").astype("datetime64[D]") - _DAY * self.month_ends
+        return ticks.astype("datetime64[D]") if self.dated else ticks
+
+    def absent(self, time: NDArray[Any]) -> NDArray[Any]:
+        """The times that gaps of a whole number of periods leave out."""
+        ticks = self.ticks(time)
+        periods = np.diff(ticks) / self.gap
+        counts = np.where(np.abs(periods - periods.round()) < 1e-6, periods.round() - 1, 0).clip(0)
+        if counts.sum() > MOST_PERIODS:
+            gap = time[counts.argmax() :][:2]
+            raise KermackError(
+                f"The times jump from {say(gap[0])} to {say(gap[1])}. Check those rows.", key="time"
+            )
+        counts = counts.astype(int)
+        steps = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts) + 1
+        return self.times(np.repeat(ticks[:-1], counts) + steps * self.gap)
+
+
+def _firsts(time: NDArray[Any]) -> bool:
+    return bool((time.astype("datetime64[M]").astype("datetime64[D]") == time).all())
+
+
+def series_of(
+    time: NDArray[Any], value: NDArray[np.float64], source: Source, name: str, warnings: list[str]
+) -> Series:
+    """From ascending times with one value each. `name` says in a warning which series it is."""
+    spacing = Spacing(time)
+    if source.dated == "start":
+        time = spacing.times(spacing.ticks(time) + spacing.gap) - (_DAY if spacing.dated else 0)
+        spacing = Spacing(time)
+    elif spacing.monthly and not spacing.month_ends and source.kind == "new" and not source.dated:
+        warnings.append(
+            f"{name} is dated on the first of each month, and a count is taken to end on its date. If "
+            'each is for the month that follows, say so with --dated start or dated = "start".'
+        )
+    absent = spacing.absent(time)
+    if len(absent) and source.kind == "new" and source.absent != "zero":
+        warnings.append(f"{name} has no row for {say_all(absent)}. These are missing, not zero.")
+    filler = 0.0 if source.absent == "zero" and source.kind != "cumulative" else np.nan
+    order = np.argsort(np.append(time, absent), kind="stable")
+    time, value = (
+        np.append(time, absent)[order],
+        np.append(value, np.full(len(absent), filler))[order],
+    )
+    since = spacing.times(spacing.ticks(time) - spacing.gap)
+    since[1:] = np.maximum(since[1:], time[:-1])
+    weekly = bool(source.weeks) and spacing.dated and not spacing.monthly and spacing.gap < 7
+    if source.kind == "cumulative":
+        series = Series(time, since, _repaired_totals(time, value, source.falls, name, warnings))
+        series = _differences(_by_week(series, source, name, warnings) if weekly else series)
+    else:
+        series = Series(time, since, value)
+        if source.kind == "new" and (value < 0).any():
+            warnings.append(
+                _fall_warning(
+                    f"{name} is negative",
+                    time[value < 0],
+                    source.falls if source.falls != "lower" else "drop",
+                )
+            )
+        series = _by_week(series, source, name, warnings) if weekly else series
+    if source.falls and source.kind != "level":
+        repaired = np.where(series.value < 0, 0 if source.falls == "zero" else np.nan, series.value)
+        series = Series(series.time, series.since, repaired)
+    return series
+
+
+_REPAIRS = {
+    None: "A fit leaves such counts out, which is the default. "
+    "Choose with --falls or 'falls': drop, zero or lower.",
+    "drop": "Such counts are taken as missing.",
+    "zero": "Such counts are taken as zero.",
+    "lower": "The earlier totals are lowered to match.",
+}
+
+
+def _fall_warning(what: str, times: NDArray[Any], repair: str | None) -> str:
+    return f"{what} on {say_all(times, 20)}. {_REPAIRS[repair]}"
+
+
+def _repaired_totals(
+    time: NDArray[Any],
+    totals: NDArray[np.float64],
+    repair: str | None,
+    name: str,
+    warnings: list[str],
+) -> NDArray[np.float64]:
+    known = np.flatnonzero(~np.isnan(totals))
+    falls = known[1:][np.diff(totals[known]) < 0]
+    if len(falls):
+        doubt = (
+            ' It falls so often that it may be of kind "new".'
+            if len(falls) > 0.2 * len(known) + 1
+            else ""
+        )
+        warnings.append(
+            _fall_warning(f"{name} is a running total, but falls", time[falls], repair) + doubt
+        )
+    if repair == "lower":
+        totals = totals.copy()
+        totals[known] = np.minimum.accumulate(totals[known][::-1])[::-1]
+    return totals
+
+
+def _differences(totals: Series) -> Series:
+    """The first count is unknown, and a count after a gap covers the gap."""
+    known = np.flatnonzero(~np.isnan(totals.value))
+    counts, since = np.full(len(totals.time), np.nan), totals.since.copy()
+    counts[known[1:]], since[known[1:]] = np.diff(totals.value[known]), totals.time[known[:-1]]
+    return Series(totals.time, since, counts)
+
+
+def _by_week(series: Series, source: Source, name: str, warnings: list[str]) -> Series:
+    """Counts are added up; a size or a running total is read on the week's last day."""
+    # Day 0 of the calendar was a Thursday. An MMWR week ends on Saturday, and an ISO one on Sunday.
+    ends = series.time + ((2 if source.weeks == "mmwr" else 3) - series.time.astype(int)) % 7 * _DAY
+    weeks, first = np.unique(ends, return_index=True)
+    last = np.append(first[1:], len(ends)) - 1
+    time, since = series.time[last], series.since[first]
+    counted = source.kind in ("new", "cases")
+    short = (time != weeks) | (counted & (weeks - since != 7 * _DAY))
+    if short.any() and source.kind != "level":
+        spans = ", ".join(
+            f"{say(since[i] + _DAY)} to {say(time[i])}" for i in np.flatnonzero(short)[:8]
+        )
+        warnings.append(
+            f"{name} has a short week, which a fit compares over its own days only: {spans}."
+        )
+    return Series(
+        time, since, np.add.reduceat(series.value, first) if counted else series.value[last]
+    )
+
+
+def counted_cases(
+    time: NDArray[Any], span: NDArray[Any], step: int
+) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """Cases in each period from the first time of `span` to the last, zeros included."""
+    ticks, (first, last) = np.ceil(time.astype(float)), np.ceil(span.astype(float))
+    if last - first > MOST_PERIODS:
+        raise KermackError(
+            f"The cases run from {say(span[0])} to {say(span[1])}. Check those rows.", key="time"
+        )
+    grid = np.arange(first, last + 1, step)
+    return grid.astype(time.dtype), np.bincount(
+        np.searchsorted(grid, ticks), minlength=len(grid)
+    ).astype(float)
