@@ -7,9 +7,9 @@ from scipy import sparse
 
 from kermack._analysis.generations import NoAnswer
 from kermack._analysis.invasion import Invasion
-from kermack._analysis.jacobians import Given
+from kermack._analysis.jacobians import Field, Given, Packing
 from kermack._language.evaluate import align, evaluate
-from kermack._language.graph import Array, Node, leaves
+from kermack._language.graph import Array, Node
 from kermack._language.infection import Infection, links_of, movements, reach
 
 _MOST_STEPS = 400
@@ -22,7 +22,7 @@ class DiseaseFree:
         self.invasion, self.dynamics, self.infection = invasion, invasion.dynamics, infection
         self.settles = True
         born = {t.target for t in self.dynamics.transfers if not t.source} & set(invasion.others)
-        self.renewed = [not born.isdisjoint(community) for community in infection.communities]
+        self.renewed = [not born.isdisjoint(community) for community in infection.populations]
         self.births = any(self.renewed)
 
     @cached_property
@@ -101,9 +101,27 @@ class DiseaseFree:
     @cached_property
     def counters(self) -> list[Node]:
         """Compartments that no rate reads, such as a count of the dead. They may grow for ever."""
-        rates = self.dynamics.unlock(list(self.dynamics.balance.rates.values()))
-        read = set(leaves(rates, "state"))
-        return [state for state in self.invasion.uninfected.states if state not in read]
+        variables = self.dynamics.system.compartments
+        packing, rng = Packing([v.leaf for v in variables]), np.random.default_rng(0)
+        field = Field(packing, self.dynamics.unlock([v.rate for v in variables]))
+        given, sizes = (
+            self.dynamics.start(),
+            rng.uniform(1, 2, packing.size) * self.invasion.everyone / packing.size,
+        )
+        # They are tried rather than looked for, since N - D names D and does not depend on it.
+        base = field.value(given | packing.unpack(sizes))
+        left = {t.source for t in self.dynamics.transfers}
+        return [
+            state
+            for state in self.invasion.uninfected.states
+            if state.data not in left
+            and np.allclose(
+                field.value(given | packing.unpack(sizes * (1 + packing.mask([state])))),
+                base,
+                1e-10,
+                0,
+            )
+        ]
 
     def settled(self, given: Given, rescale: bool) -> tuple[dict[Node, Array], bool]:
         """Follow the infection-free system until it stops changing, and say whether it has.
@@ -112,6 +130,8 @@ class DiseaseFree:
         With `rescale`, a population that would grow or shrink for ever keeps its size.
         """
         field, packing = self.invasion.infection_free, self.invasion.uninfected
+        if not packing.size:
+            return dict(given), True
         sizes, live = packing.read(given), ~packing.mask(self.counters)
 
         def at(vector: Array) -> dict[Node, Array]:
@@ -137,7 +157,7 @@ class DiseaseFree:
             if (sizes * live).max() > 1e15 * max(totals.max(), 1):
                 break
             step = min(2 * step, 1e10 / fastest, 0.5 / max((growth * (totals > 0)).max(), 1e-300))
-            sizes = (sizes + _solve(jacobian, step, rates)).clip(0)
+            sizes = (sizes + _solve(jacobian, step, rates) * live).clip(0)
             sizes = np.where(free & live, sizes * _share(totals, by_group(sizes)), sizes)
         if rescale:
             sizes = np.where(live, sizes * _share(totals, by_group(sizes)), sizes)

@@ -35,6 +35,8 @@ def final_size(reproduction: Reproduction, inputs: Mapping[Node, Array] = {}) ->
     dynamics = reproduction.dynamics
     invasion = Invasion(dynamics)
     lasting = "so there is no final size. The run's summary has the share infected by its end."
+    if not invasion.infection.populations:
+        raise NoAnswer("The model has no susceptible compartment, so it has no final size.")
     renewed, alternating = reproduction.disease_free.renewed, invasion.infection.alternating
     if all(renewed) or (any(renewed) and not alternating):
         raise NoAnswer(f"Births keep renewing the population, {lasting}")
@@ -47,7 +49,11 @@ def final_size(reproduction: Reproduction, inputs: Mapping[Node, Array] = {}) ->
     end = dynamics.description.timeline.duration
     for _ in range(4 if returning else _MOST_DOUBLINGS):
         times = np.array([0, end / 2, end])
-        traced = runner.trace(nodes + counted.infections + counted.arrivals, times, counted.system)
+        traced = runner.trace(
+            nodes + counted.infections + counted.arrivals, times, counted.system, strict=False
+        )
+        if np.isnan(traced[0]).any():
+            raise NoAnswer("The run cannot be followed until the infection has gone.")
         at_end = {node: values[0, -1] for node, values in zip(nodes, traced, strict=False)}
         given = dynamics.start(inputs) | at_end | {TIME: np.array(end)}
         share, infected, everyone = ever_infected(runner, counted, traced[len(nodes) :])

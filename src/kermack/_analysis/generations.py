@@ -21,7 +21,18 @@ class Generations:
         self, new: Array | Callable[[Array], Array], transitions: Any, guess: Array | None = None
     ) -> None:
         self.new, self.transitions = new, transitions
-        self.guess = guess  # at the leading eigenvector, kept for the next nearby problem
+        self.guess = (
+            guess  # at the leading eigenvector, updated in place for the next nearby problem
+        )
+
+    def scaled(self, factors: Array) -> "Generations":
+        """With the new infections of each type multiplied by its factor."""
+        new = self.new
+        return Generations(
+            (lambda x: factors * new(x)) if callable(new) else factors[:, None] * new,
+            self.transitions,
+            self.guess,
+        )
 
     def radius(self, shift: float = 0) -> float:
         """Of F (V + shift)⁻¹; infinite where that inverse is no stay at all."""
@@ -68,12 +79,14 @@ class Generations:
             raise NoAnswer(
                 "The largest eigenvalues lie too close together to be told apart."
             ) from None
-        self.guess = np.abs(vectors[:, 0]) / np.abs(vectors).max()
+        if self.guess is not None:
+            self.guess[:] = np.abs(vectors[:, 0]) / np.abs(vectors).max()
         return float(values[0].real)
 
     @cached_property
     def number(self) -> float:
-        return self.radius()
+        radius = self.radius()
+        return 0.0 if radius < 1e-20 else radius  # all that the trace of infected leaves of nothing
 
     def growth_rate(self, step: float | None = None) -> float:
         """For a difference equation, `step` gives the log of its multiplier per unit of time."""
@@ -81,6 +94,9 @@ class Generations:
             rates = np.array([self._root()])
         else:
             rates = np.linalg.eigvals(self.new - self.transitions)
+        rates = np.where(
+            np.abs(rates) < 1e-13 * np.abs(self.transitions.diagonal()).max(), 0, rates
+        )
         if step is None:
             return float(rates.real.max())
         with np.errstate(divide="ignore"):

@@ -23,18 +23,23 @@ class Invasion:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.infection = dynamics, find_infection(dynamics)
         if not self.infection.transfers:
-            raise NoAnswer("No flow is an infection: none is sped up by those it leads to.")
+            raise NoAnswer(
+                "No flow from one compartment to another is an infection. If the model has no "
+                "susceptible compartment, list the infected ones, as in infected = [...]."
+            )
         self.names = sorted(self.infection.infected)
         self.others = sorted(set(dynamics.compartments) - set(self.names))
         self.infected = Packing([dynamics.compartments[name].state for name in self.names])
         self.uninfected = Packing([dynamics.compartments[name].state for name in self.others])
         self.step = settings_of(dynamics).longest_step if dynamics.system.discrete else None
+        # Reinfection of the infected only moves them, and is nothing while they are few.
         self.entering = [
             t
             for t in dynamics.transfers
-            if t in self.infection.transfers or (t.target in self.names and t.source in self.others)
+            if t.target in self.names
+            and (t.source in self.others or (not t.source and t in self.infection.transfers))
         ]
-        self._guess: Array | None = None
+        self._guess = np.zeros(self.infected.size)
 
     @classmethod
     def unaided(cls, dynamics: Dynamics) -> "Invasion":
@@ -114,12 +119,9 @@ class Invasion:
     @cached_property
     def healthy_rates(self) -> list[Node]:
         """The rates of the uninfected when nobody is infected, even from outside."""
-        dynamics = self.dynamics
-        rates = dict(dynamics.balance.rates)
-        for transfer in self.entering:
-            if transfer.source in self.others:
-                rates[transfer.source] += dynamics.balance.leaving[transfer]
-        return [rates[name] for name in self.others]
+        balance = self.dynamics.balance
+        off = {balance.leaving[t]: ZERO for t in self.entering if t.source}
+        return substitute([balance.rates[name] for name in self.others], off)
 
     @cached_property
     def infection_free(self) -> Field:
@@ -133,7 +135,7 @@ class Invasion:
     def generations(self, given: Given, trace: float = TRACE) -> Generations:
         """For a first case among the uninfected of `given`."""
         at = self.traced(given, trace)
-        return self._generations(at, at, np.ones(1))
+        return self._generations(at, at)
 
     def effective(self, given: Given) -> Generations:
         """At any state. New infections are scaled to their real rate there, so that behaviour
@@ -144,15 +146,11 @@ class Invasion:
         real = self.new.value(now) - (self.new.value(at) if self.outside else 0)
         telling = linear > (1e-9 * self.new.value(at) if self.outside else 0)
         scale = np.divide(real, linear, where=telling & (real >= 0), out=np.ones_like(linear))
-        return self._generations(at, now, scale)
+        return self._generations(at, now).scaled(scale)
 
-    def _generations(self, at: Given, now: Given, scale: Array) -> Generations:
+    def _generations(self, at: Given, now: Given) -> Generations:
         if self.infected.size <= MOST_DENSE:
-            return Generations(scale[:, None] * self.new.dense(at), self.transitions.dense(now))
+            return Generations(self.new.dense(at), self.transitions.dense(now))
         known = evaluate_all(self.new.nodes, at)
-        found = Generations(
-            lambda x: scale * self.new.along(known, x), self.transitions.sparse(now), self._guess
-        )
-        if np.isfinite(found.number):
-            self._guess = found.guess
-        return found
+        leaving = self.transitions.sparse(now)
+        return Generations(lambda x: self.new.along(known, x), leaving, self._guess)

@@ -33,10 +33,12 @@ class Packing:
 
     def pack(self, nodes: Sequence[Node], values: Sequence[Array]) -> Array:
         """One value for each state, spread over its dimensions. Leading axes broadcast."""
-        parts = []
+        parts = [np.zeros(0)]
         for state, node, value in zip(self.states, nodes, values, strict=True):
             whole = spread(np.asarray(value), node.dims, state.dims)
-            parts.append(whole.reshape(*whole.shape[: whole.ndim - len(state.dims)], -1))
+            parts.append(
+                whole.reshape(*whole.shape[: whole.ndim - len(state.dims)], size_of(state.dims))
+            )
         lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate([np.broadcast_to(p, (*lead, p.shape[-1])) for p in parts], -1)
 
@@ -48,7 +50,7 @@ class Packing:
         return np.concatenate([_places(dims, state.dims).ravel() for state in self.states])
 
     def mask(self, states: Sequence[Node]) -> Array:
-        return self.pack([ONE] * len(self.states), [np.array(s in states) for s in self.states])
+        return self.pack([ONE] * len(self.states), [np.array(s in states) for s in self.states]) > 0
 
 
 class Field:

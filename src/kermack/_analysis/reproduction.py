@@ -61,11 +61,22 @@ class Reproduction:
         return self.invasion.effective(self.invasion.dynamics.start(inputs)).number
 
     def herd_immunity(self) -> float:
-        """Between hosts and vectors, immunity on one side must undo two generations."""
-        steps = (
-            len(self.invasion.infection.populations) if self.invasion.infection.alternating else 1
+        """The share of hosts. Vectors stay as they are, so where there are any it is solved for."""
+        from scipy.optimize import brentq
+
+        infection, compartments = self.invasion.infection, self.invasion.dynamics.compartments
+        if self.basic <= 1 or all(map(infection.spreads_within, infection.populations)):
+            return max(0.0, 1 - 1 / self.basic) if self.basic else 0.0
+        hosts = self.invasion.infected.mask(
+            [compartments[n].state for n in infection.hosts or infection.populations[0]]
         )
-        return max(0.0, 1 - self.basic**-steps) if self.basic else 0.0
+
+        def excess(share: float) -> float:
+            return self.base.scaled(1 - share * hosts).number - 1
+
+        if excess(1) > 0:
+            raise NoAnswer("Infection would go on among the others even with every host immune.")
+        return float(brentq(excess, 0, 1, xtol=1e-12))
 
     def from_growth(self, rate: float) -> float:
         """R0 if infections were scaled until they grew at `rate`."""

@@ -9,7 +9,7 @@ from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate
 from kermack._language.expressions import Matrix
 from kermack._language.graph import add_all, leaves, total, walk
-from kermack._language.infection import find_infection
+from kermack._language.infection import find_infection, links_of, movements
 from kermack._language.names import split_target
 
 
@@ -85,7 +85,8 @@ def _idle(dynamics: Dynamics) -> Iterator[str]:
 
 
 def _mistaken_flows(dynamics: Dynamics) -> Iterator[str]:
-    infected, transfers = find_infection(dynamics).infected, dynamics.transfers
+    infection, transfers = find_infection(dynamics), dynamics.transfers
+    infected = infection.infected
     everyone = add_all(compartment.size for _, compartment in sorted(dynamics.compartments.items()))
     uses_everyone = everyone in walk(transfer.demand for transfer in transfers)
     moves = {
@@ -94,6 +95,17 @@ def _mistaken_flows(dynamics: Dynamics) -> Iterator[str]:
         if transfer.source and transfer.target
     }
     exits = {transfer.source for transfer in transfers if not transfer.everyone}
+    onward = links_of(movements(dynamics))
+    for t in infection.doubtful if dynamics.tables.infected is None else ():
+        if onward[str(t.target)] - {t.source, *infected}:
+            yield (
+                f"'{t.flow}' is sped up by the infectious, but nobody in {t.target} goes on to "
+                "transmit, so it is not counted as infection. If it is, list every infected "
+                "compartment, as in infected = [...]."
+            )
+    people = {name for population in infection.populations for name in population}
+    if uses_everyone and people and (infection.alternating or set(infected) - people):
+        yield "N adds up every compartment, vectors and reservoirs too. Define your own in [derived]."
     for t in transfers:
         if t.source in infected and t.limited and "state" not in t.demand.uses:
             yield (

@@ -53,7 +53,9 @@ def summarise(runner: Runner, per_100k: float = 5) -> Summary:
 def _share_infected(runner: Runner) -> Array:
     counted = first_infections(runner.dynamics, find_infection(runner.dynamics))
     times = np.array([0, runner.dynamics.description.timeline.duration])
-    traced = runner.trace(counted.infections + counted.arrivals, times, counted.system)
+    traced = runner.trace(
+        counted.infections + counted.arrivals, times, counted.system, strict=False
+    )
     return ever_infected(runner, counted, traced)[0]
 
 

@@ -31,7 +31,7 @@ class _Point(Analyser):
 
     def endemic(self, name: str) -> float | None:
         found = [e for e in self.equilibria() or [] if e.kind == "endemic"]
-        return self.sizes(found[0].state).get(name) if found else None
+        return self.sizes(found[0].state).get(name) if found else 0.0 if self.equilibria() else None
 
     def bifurcation(self, name: str) -> list[tuple[float, bool]]:
         """Where a compartment can end up, and whether each is stable."""

@@ -16,6 +16,7 @@ from kermack._language.description import Description
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, spread
 from kermack._language.graph import Array
+from kermack._language.infection import find_infection
 from kermack._language.names import split_target
 from kermack._language.timeline import DAYS
 
@@ -115,11 +116,21 @@ def threshold(reproduction: Reproduction, target: str) -> Threshold:
 
     def with_measures(r: Reproduction) -> float:
         aided = Dynamics(_all_in_force(r.dynamics.description))
+        switches = {
+            aided.interventions.in_force(key)[0]: np.ones(())
+            for key in aided.description.interventions
+        }
         return (
             Invasion(aided)
-            .generations(aided.start() | {n: v for n, v in r.state.items() if n.op == "state"})
+            .generations(
+                aided.start() | switches | {n: v for n, v in r.state.items() if n.op == "state"}
+            )
             .number
         )
+
+    def at_equilibrium(r: Reproduction) -> float:
+        state, _ = r.disease_free.settled(r.disease_free.gathered(phase), rescale=True)
+        return _squashed(r.invasion.generations(state).number)
 
     measures: dict[str, Callable[[Reproduction], float]] = {
         "R0 is 1": lambda r: _squashed(r.number(phase)),
@@ -130,6 +141,13 @@ def threshold(reproduction: Reproduction, target: str) -> Threshold:
             r.initial()
         ),
     }
+    if not reproduction.disease_free.births:
+        settled = {"the reproduction number at the disease-free equilibrium is 1": at_equilibrium}
+        measures = (
+            settled | measures
+            if abs(at_equilibrium(reproduction) - _squashed(reproduction.number(phase))) > 1e-9
+            else measures
+        )
     if periods(repeating(reproduction.dynamics)) and not phases:
         measures = {"the Floquet multiplier is 1": lambda r: Floquet(r).cycle().growth_rate}
     start, checked = float(values[0]) if uniform else 1.0, is_possible(reproduction)
@@ -193,6 +211,15 @@ def doses_a_year(reproduction: Reproduction) -> dict[str, float]:
                 else max((strength.get(n, 0) for n in peers), default=0)
             )
             names |= {name} if strength.get(leg.target.name, 0) < before * (1 - 1e-9) else set()
+    # With births, a compartment that the infected enter too and nobody leaves holds the dead.
+    left = {transfer.source for transfer in dynamics.transfers}
+    dead = {
+        t.target for t in dynamics.transfers if t.source in invasion.names and t.target not in left
+    }
+    deaths = {
+        t.flow for t in dynamics.transfers if t.target in dead and reproduction.disease_free.births
+    }
+    names -= deaths | {transfer.flow for transfer in find_infection(dynamics).doubtful}
     if not names:
         raise NoAnswer("No flow or pulse protects people from infection, so there are no doses.")
     moved: dict[str, float | Array]

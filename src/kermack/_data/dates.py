@@ -171,6 +171,15 @@ def _regularity(days: NDArray[np.datetime64]) -> int:
     )
 
 
+def _is_likelier(days: NDArray[np.datetime64], others: NDArray[np.datetime64]) -> bool:
+    """As regular, and over a far shorter span: days taken for years are spread over decades."""
+    spans = [
+        np.ptp(found[~np.isnat(found)].astype(int)) if not np.isnat(found).all() else np.inf
+        for found in (days, others)
+    ]
+    return bool(_regularity(days) >= _regularity(others) and 3 * spans[0] < spans[1])
+
+
 def _settle(
     days: NDArray[np.datetime64],
     spellings: dict[tuple[str, int], dict[int, tuple[int, ...]]],
@@ -186,8 +195,8 @@ def _settle(
         orders = [o for o in ("dmy", "mdy") if faults[o] == min(faults["dmy"], faults["mdy"])]
         if order in readings:
             orders = [str(order)]
-        elif faults.get("ymd", 1) == 0 and _regularity(readings["ymd"]) > 1 + max(
-            _regularity(readings[o]) for o in orders
+        elif faults.get("ymd", 1) == 0 and all(
+            _is_likelier(readings["ymd"], readings[o]) for o in orders
         ):
             raise _unsettled(texts[rows[0]], "year, month, day or day, month, year", "ymd or dmy")
         elif mark == "." or (readings["dmy"] == readings["mdy"]).all():

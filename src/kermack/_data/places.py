@@ -105,7 +105,7 @@ class Reconciler:
             labels = listing(table.cells[apart[0]][rows].present(), 4)
             mend = (
                 f"{listing(table.columns[p] for p in apart)} tells them apart ({labels}). "
-                f"Choose with "
+                "Choose with "
                 f"--where {column}=VALUE, add them up with --sum, or map a stratum to it with 'by'"
             )
         else:

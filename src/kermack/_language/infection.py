@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from kermack._errors import suggest
+from kermack._language.calculus import vanishes
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, spread
 from kermack._language.flows import Transfer
@@ -32,6 +33,7 @@ class Infection:
     susceptible: tuple[str, ...]
     populations: tuple[tuple[str, ...], ...]  # sets joined by flows, in which infection occurs
     bystanders: tuple[str, ...]  # of a lone population, though no flow joins them to it
+    doubtful: tuple[Transfer, ...]  # sped up by the infectious, but into where nobody transmits
     strength: Mapping[str, float]  # how fast each susceptible compartment is infected
 
     @property
@@ -123,7 +125,7 @@ def find_infection(dynamics: Dynamics) -> Infection:
     for transfer, found in carrying.items():
         if not transfer.source and transfer.target in chosen and found & chosen:
             infectious |= found & chosen
-            if transfer.target in people:
+            if transfer.target in people or not people:
                 drivers[transfer] = found & chosen
 
     def ordered(some: Collection[str]) -> tuple[str, ...]:
@@ -133,8 +135,14 @@ def find_infection(dynamics: Dynamics) -> Infection:
     signals = reach(
         (str(t.target) for t, found in carrying.items() if found and not t.source), joined
     )
+    cases = [dynamics.compartments[name].size for name in infectious]
+    signals |= {
+        str(t.target)
+        for t in speeding
+        if not t.source and any(vanishes(t.demand, c) for c in cases)
+    }
     apart = set(names) - people - chosen - signals
-    susceptible = ordered({str(t.source) for t in drivers} - chosen)
+    susceptible = ordered({t.source for t in drivers if t.source} - chosen)
     return Infection(
         transfers=tuple(sorted(drivers, key=lambda transfer: flows.index(transfer.flow))),
         drivers={transfer: ordered(found) for transfer, found in drivers.items()},
@@ -143,6 +151,9 @@ def find_infection(dynamics: Dynamics) -> Infection:
         susceptible=susceptible,
         populations=tuple(sorted(map(ordered, populations), key=lambda p: names.index(p[0]))),
         bystanders=ordered(apart if len(populations) == 1 else ()),
+        doubtful=tuple(
+            t for t, found in candidates.items() if found & infectious and t.target not in chosen
+        ),
         strength={s: sum(speeds[t] for t in drivers if t.source == s) for s in susceptible},
     )
 
