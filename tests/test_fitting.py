@@ -5,7 +5,7 @@ from models import model, reference, sir
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from kermack._inference import fitting, noise, optimiser
+from kermack._inference import noise, search
 from kermack._inference.objective import Objective
 
 DAYS = np.arange(0, 61, 3)
@@ -104,7 +104,7 @@ def test_least_squares_intervals_are_those_of_linear_regression():
 
 
 def test_a_fit_that_did_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(fitting, "minimise", lambda *given, **_: optimiser.minimise(*given[:4], 1))
+    monkeypatch.setattr(search, "MOST_ITERATIONS", 1)
     fit = fitted().fit(starts=1)
     assert not fit.converged
     assert "did not converge" in fit.warnings[0]

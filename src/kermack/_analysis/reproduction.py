@@ -35,6 +35,25 @@ class Reproduction:
     def number(self, inputs: Mapping[Node, Array] = {}) -> float:
         return self.generations(inputs).number
 
+    def numbers(self, lanes: Mapping[Node, Array], inputs: Mapping[Node, Array] = {}) -> Array:
+        """For each lane of parameter values. A disease-free state that they share is found once."""
+        count = len(next(iter(lanes.values())))
+        each = [{node: values[k] for node, values in lanes.items()} for k in range(count)]
+        first, last = (self.disease_free.state({**inputs, **own}) for own in (each[0], each[-1]))
+        sizes = [self.invasion.uninfected.read(state) for state in (first, last)]
+        if (
+            count == 1
+            or not np.allclose(sizes[0], sizes[1], rtol=1e-10, atol=0)
+            or self.invasion.infected.size > 50
+        ):
+            return np.array([self.number({**inputs, **own}) for own in each])
+        given, size = self.invasion.traced({**first, **lanes}), self.invasion.infected.size
+        new, leaving = (
+            np.broadcast_to(f.dense(given), (count, size, size))
+            for f in (self.invasion.new, self.invasion.transitions)
+        )
+        return np.array([Generations(*pair).number for pair in zip(new, leaving, strict=True)])
+
     @cached_property
     def state(self) -> dict[Node, Array]:
         return self.disease_free.state({})

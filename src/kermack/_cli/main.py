@@ -10,7 +10,21 @@ from typer import Argument, Option
 
 from kermack._cli import data as data_commands
 from kermack._cli import output
-from kermack._cli.options import Data, File, Json, Out, Seed, Set, Threads, Where, model_of, pairs
+from kermack._cli.options import (
+    Data,
+    File,
+    Json,
+    Out,
+    Posterior,
+    Saved,
+    Seed,
+    Set,
+    Threads,
+    Where,
+    fit_of,
+    model_of,
+    pairs,
+)
 from kermack._errors import KermackError
 
 app = typer.Typer(
@@ -42,6 +56,8 @@ def kermack(
 def run(
     file: File,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path("report"),
+    saved: Saved = None,
+    posterior: Posterior = False,
     settings: Set = None,
     data: Data = None,
     where: Where = None,
@@ -52,7 +68,10 @@ def run(
     """Do all that the file asks for, into report.html and CSV files."""
     from kermack._report.terminal import as_text
 
-    report = model_of(file, settings, data, where).run(out, seed=seed, threads=threads)
+    model = model_of(file, settings, data, where)
+    report = model.run(
+        out, fit=fit_of(model, saved, posterior, seed, threads), seed=seed, threads=threads
+    )
     if json:
         output.say(output.as_json(report._json(), report.warnings))
     else:
@@ -158,6 +177,11 @@ def sweep(
 def fit(
     file: File,
     starts: Annotated[int | None, Option(help="How many points to start from.")] = None,
+    posterior: Posterior = False,
+    profile: Annotated[
+        bool, Option("--profile", help="Give profile-likelihood intervals.")
+    ] = False,
+    steps: Annotated[int | None, Option(help="The most steps of the posterior's sampler.")] = None,
     settings: Set = None,
     data: Data = None,
     where: Where = None,
@@ -168,13 +192,27 @@ def fit(
 ) -> None:
     """Estimate the free parameters from the data."""
     model = model_of(file, settings, data, where)
-    output.deliver(model.fit(seed=seed, starts=starts, threads=threads), json, out, model._inputs)
+    output.deliver(
+        model.fit(
+            posterior=posterior,
+            profile=profile,
+            seed=seed,
+            starts=starts,
+            steps=steps,
+            threads=threads,
+        ),
+        json,
+        out,
+        model._inputs,
+    )
 
 
 @app.command()
 def compare(
     file: File,
     draws: Annotated[int | None, Option(help="How many shared draws give the intervals.")] = None,
+    saved: Saved = None,
+    posterior: Posterior = False,
     settings: Set = None,
     data: Data = None,
     where: Where = None,
@@ -185,7 +223,13 @@ def compare(
 ) -> None:
     """Fit what is free, then run every scenario."""
     model = model_of(file, settings, data, where)
-    output.deliver(model.compare(draws=draws, seed=seed, threads=threads), json, out, model._inputs)
+    given = fit_of(model, saved, posterior, seed, threads)
+    result = (
+        given.compare(draws=draws)
+        if given
+        else model.compare(draws=draws, seed=seed, threads=threads)
+    )
+    output.deliver(result, json, out, [*model._inputs, *filter(None, [saved])])
 
 
 @app.command()

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from kermack._errors import KermackError, shorten
 
 if TYPE_CHECKING:
+    from kermack._facade.fit import Fit
     from kermack._facade.model import Model
 
 File = Annotated[Path, Argument(help="The model file.", metavar="FILE", show_default=False)]
@@ -25,6 +26,10 @@ Where = Annotated[
 ]
 Seed = Annotated[int, Option(help="The seed of every random stream.")]
 Threads = Annotated[int | None, Option(help="Threads to use. The default is every core.")]
+Posterior = Annotated[bool, Option("--posterior", help="Sample the posterior.")]
+Saved = Annotated[
+    Path | None, Option("--fit", metavar="FILE", help="Use this saved fit in place of a new one.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[
     Path | None, Option(help="Write a .csv, .json, .png or .svg, or every table into a folder.")
@@ -64,6 +69,17 @@ def _value(name: str, text: str) -> Any:
         raise KermackError(
             f"Cannot read the values of '{name}'. Write them as [1, 2, 3]."
         ) from None
+
+
+def fit_of(
+    model: "Model", saved: Path | None, posterior: bool, seed: int, threads: int | None
+) -> "Fit | None":
+    """The fit that the options ask for, if it is not the usual one."""
+    if saved and posterior:
+        raise KermackError("Choose either --fit or --posterior: a saved fit has its own intervals.")
+    if saved:
+        return model.load_fit(saved, threads=threads)
+    return model.fit(posterior=True, seed=seed, threads=threads) if posterior else None
 
 
 def model_of(

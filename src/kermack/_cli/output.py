@@ -1,16 +1,15 @@
 """Printing and writing results, and showing progress on a terminal."""
 
-import json
-import math
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kermack import _progress
 from kermack._files import write_all
+from kermack._report.as_json import as_json as as_json
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -18,22 +17,6 @@ if TYPE_CHECKING:
     from kermack._facade.result import Result
 
 _QUIET_SECONDS = 0.7
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity: what does not apply is null."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        sound = value.dtype.kind == "f" and value.size and math.isfinite(abs(value).max())
-        return value.tolist() if sound else _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def as_json(content: dict[str, Any], warnings: Sequence[str]) -> str:
-    return json.dumps(_plain(content | {"warnings": warnings}), allow_nan=False)
 
 
 def say(*blocks: str) -> None:
@@ -55,7 +38,7 @@ def deliver(result: "Result", json_wanted: bool, out: Path | None, inputs: Itera
         say(text)
         return
     if out.suffix.lower() == ".json":
-        contents = {out: as_json(result._json(), result.warnings).encode()}
+        contents = {out: as_json(result._saved(), result.warnings).encode()}
     elif out.suffix.lower() in (".png", ".svg", ".pdf"):
         from kermack._report.style import saved
 

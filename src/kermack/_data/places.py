@@ -83,7 +83,8 @@ class Reconciler:
         again = _repeats(combined(time, value, *(self._codes(place, chosen) for place in telling)))
         if again.any():
             self.table.warnings.append(
-                f"'{self.table.name}' repeats rows, and the repeats are dropped: {say_all(np.unique(time[again]))}."
+                f"'{self.table.name}' repeats rows, and the repeats are dropped: "
+                f"{say_all(np.unique(time[again]))}."
             )
         return chosen[~again]
 

@@ -10,7 +10,13 @@ from kermack._language.expressions import constant
 from kermack._language.graph import Array
 from kermack._language.schema import is_expression, plain
 
-MOST = {"draws": 100_000_000, "threads": 1024, "starts": 10_000, "seed": 2**63 - 1}
+MOST = {
+    "draws": 100_000_000,
+    "threads": 1024,
+    "starts": 10_000,
+    "steps": 10_000_000,
+    "seed": 2**63 - 1,
+}
 
 Count = TypeVar("Count", int, int | None)
 

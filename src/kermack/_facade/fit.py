@@ -1,17 +1,26 @@
 """The result of `Model.fit`."""
 
+import math
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kermack._engine.simulation import Paths
+from kermack._errors import KermackError
 from kermack._facade.arguments import whole
 from kermack._facade.comparison import Comparison
 from kermack._facade.result import Result
 from kermack._facade.simulation import Simulation
-from kermack._inference.comparison import compare
+from kermack._files import write_all
+from kermack._inference.comparison import Span, compare
+from kermack._inference.derived import derived
 from kermack._inference.fitting import Estimate
+from kermack._inference.posterior import as_inference_data
 from kermack._inference.predictive import FittedSeries, fitted_series
+from kermack._inference.saving import saved
 from kermack._report import listings
+from kermack._report.as_json import as_json
 from kermack._report.words import Listing
 
 if TYPE_CHECKING:
@@ -25,16 +34,46 @@ class Fit(Result):
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
+        self._source: Path | None = None  # the file that it was loaded from
 
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
-        """By name or NAME[level]: the `estimate`, and the `lower` and `upper` ends of 95%."""
+        """By name or NAME[level]: the `estimate`, and the `lower` and `upper` ends of 95%.
+
+        A posterior adds `mean`, `sd`, `rhat` and `ess`.
+        """
         estimate = self._estimate
         columns = {"estimate": estimate.values, "lower": estimate.lower, "upper": estimate.upper}
+        if estimate.posterior:
+            samples, (rhat, ess) = estimate.posterior.samples, estimate.posterior.diagnostics
+            columns |= {
+                "mean": samples.mean((0, 1)),
+                "sd": samples.std((0, 1)),
+                "rhat": rhat,
+                "ess": ess,
+            }
         return {
             estimate.space.names[i]: {key: float(values[i]) for key, values in columns.items()}
             for i in estimate.space.shown
         }
+
+    @property
+    def derived(self) -> dict[str, dict[str, float]]:
+        """The same for R0 and for each constant in [derived], by phase where they differ."""
+        return {name: span._asdict() for name, span in self._derived.items()}
+
+    @property
+    def combinations(self) -> dict[str, dict[str, float]]:
+        """The same for sums or products of undetermined parameters that the data do fix."""
+        return {text: Span(*span)._asdict() for text, *span in self._estimate.combinations}
+
+    @property
+    def aic(self) -> float:
+        return self._estimate.quality.aic
+
+    @property
+    def mean_absolute_error(self) -> dict[str, float]:
+        return dict(self._estimate.quality.mean_absolute_error)
 
     @property
     def loss(self) -> float:
@@ -48,7 +87,7 @@ class Fit(Result):
     @property
     def undetermined(self) -> list[str]:
         """The parameters that the data do not pin down."""
-        return self._estimate.named(self._estimate.curvature.undetermined)
+        return self._estimate.space.named(self._estimate.curvature.undetermined)
 
     @property
     def warnings(self) -> list[str]:
@@ -66,10 +105,29 @@ class Fit(Result):
             compare(estimate.dynamics, estimate, count, estimate.seed, estimate.objective.threads)
         )
 
-    def to_pandas(self) -> "pd.DataFrame":
-        from kermack._report import frames
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit as JSON, for `Model.load_fit`."""
+        description = self._estimate.dynamics.description
+        write_all({Path(path): as_json(self._saved(), self.warnings).encode()}, description.paths)
 
-        return frames.estimates(self._estimate)
+    def to_arviz(self) -> Any:
+        """The posterior as ArviZ's InferenceData."""
+        posterior, space = self._estimate.posterior, self._estimate.space
+        if posterior is None:
+            raise KermackError("This fit has no posterior. Fit with posterior=True.")
+        chains = {
+            space.names[i]: (("chain", "draw"), posterior.samples[..., i]) for i in space.shown
+        }
+        return as_inference_data(chains)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows = [
+            {"parameter": n, **row, "undetermined": n in self.undetermined}
+            for n, row in self.parameters.items()
+        ]
+        return pd.DataFrame(rows)
 
     def to_xarray(self) -> "xr.Dataset":
         return self.to_pandas().set_index("parameter").to_xarray()
@@ -83,16 +141,44 @@ class Fit(Result):
     def _series(self) -> list[FittedSeries]:
         return fitted_series(self._estimate)
 
+    @cached_property
+    def _derived(self) -> dict[str, Span]:
+        return derived(self._estimate)
+
     def _json(self) -> dict[str, Any]:
-        return {
-            key: getattr(self, key) for key in ("parameters", "loss", "converged", "undetermined")
-        }
+        keys = (
+            "parameters",
+            "loss",
+            "converged",
+            "undetermined",
+            "combinations",
+            "derived",
+            "aic",
+            "mean_absolute_error",
+        )
+        return {key: getattr(self, key) for key in keys} | {"intervals": self._estimate.intervals}
+
+    def _saved(self) -> dict[str, Any]:
+        return self._json() | saved(self._estimate)
 
     def _listings(self) -> list[Listing]:
-        return [listings.estimates(self._estimate)]
+        following = {
+            n: s
+            for n, s in self._derived.items()
+            if n not in self.parameters
+            or not math.isclose(s.estimate, self.parameters[n]["estimate"])
+        }
+        return [
+            listings.estimates(self._estimate),
+            *[listings.derived(following)] * bool(following),
+        ]
 
     def _frames(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
         from kermack._report import frames
 
         timeline = self._estimate.dynamics.description.timeline
-        return {"estimates": self.to_pandas(), "fit": frames.fitted(timeline, self._series)}
+        found = {"estimates": self.to_pandas(), "fit": frames.fitted(timeline, self._series)}
+        rows = [{"quantity": name, **row} for name, row in self.derived.items()]
+        return found | ({"derived": pd.DataFrame(rows)} if rows else {})

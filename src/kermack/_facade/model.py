@@ -150,23 +150,37 @@ class Model:
         data: Any = None,
         *,
         where: Mapping[str, Any] | None = None,
+        posterior: bool = False,
+        profile: bool = False,
         seed: int = 0,
         starts: int | None = None,
+        steps: int | None = None,
         threads: int | None = None,
     ) -> "Fit":
-        """Estimate the free parameters, from the file's values and from `starts` - 1 other points."""
+        """Estimate the free parameters, from the file's values and from `starts` - 1 other points.
+
+        Intervals come from the curvature, the `profile` likelihood, or the `posterior`, which is
+        sampled for at most `steps`.
+        """
         from kermack._facade.fit import Fit
         from kermack._inference.fitting import fit
 
-        dynamics = self.using(data, where)._dynamics
+        if posterior and profile:
+            raise KermackError("Choose either the posterior or the profile likelihood.")
+        intervals = "posterior" if posterior else "profile" if profile else "curvature"
+        counts = whole("seed", seed, 0), whole("starts", starts, 1), whole("threads", threads, 1)
         return Fit(
-            fit(
-                dynamics,
-                whole("seed", seed, 0),
-                whole("starts", starts, 1),
-                whole("threads", threads, 1),
-            )
+            fit(self.using(data, where)._dynamics, *counts, intervals, whole("steps", steps, 20))
         )
+
+    def load_fit(self, path: str | PathLike[str], *, threads: int | None = None) -> "Fit":
+        """A fit of this model that was saved before."""
+        from kermack._facade.fit import Fit
+        from kermack._inference.saving import restored
+
+        fit = Fit(restored(Path(path), self._dynamics, whole("threads", threads, 1)))
+        fit._source = Path(path)
+        return fit
 
     def compare(
         self, *, draws: int | None = None, seed: int = 0, threads: int | None = None
@@ -181,12 +195,20 @@ class Model:
         return Comparison(compare(self._dynamics, None, *counts))
 
     def run(
-        self, out: str | PathLike[str], *, seed: int = 0, threads: int | None = None
+        self,
+        out: str | PathLike[str],
+        *,
+        fit: "Fit | None" = None,
+        seed: int = 0,
+        threads: int | None = None,
     ) -> "Report":
-        """Do all that the file asks for, and write report.html and CSV files into the folder `out`."""
+        """Do all that the file asks for, and write report.html and CSV files into the folder `out`.
+
+        A `fit` of this model is used in place of a new one.
+        """
         from kermack._facade.report import Report
 
-        return Report(self, Path(out), whole("seed", seed, 0), whole("threads", threads, 1))
+        return Report(self, Path(out), fit, whole("seed", seed, 0), whole("threads", threads, 1))
 
     @cached_property
     def _can_fit(self) -> bool:
@@ -195,13 +217,7 @@ class Model:
 
     @property
     def _inputs(self) -> list[Path]:
-        """Every file that the model names, whether or not it has been read."""
-        description = self._description
-        tables = description.tables
-        sources = [tables.data, *tables.observe.values()]
-        named = [description.document.folder / source.file for source in sources if source.file]
-        others = [p for p in (description.document.path, description.data) if isinstance(p, Path)]
-        return [*named, *others, *map(Path, description.files.digests)]
+        return self._description.paths
 
     def _solved_by(self, method: str | None) -> Dynamics:
         tables = self._description.tables

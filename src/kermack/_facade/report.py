@@ -14,6 +14,7 @@ from kermack._files import write_all
 from kermack._language import printing
 from kermack._language.schema import plain
 from kermack._report import figures, findings, frames, implications
+from kermack._report.as_json import as_json
 from kermack._report.page import Picture, Section, page
 from kermack._report.words import Listing, number
 
@@ -24,14 +25,16 @@ if TYPE_CHECKING:
 class Report:
     """What `Model.run` wrote, at `path`, with the `findings` and `warnings` that open it."""
 
-    def __init__(self, model: "Model", folder: Path, seed: int, threads: int | None) -> None:
+    def __init__(
+        self, model: "Model", folder: Path, fit: Fit | None, seed: int, threads: int | None
+    ) -> None:
         if folder.is_file():
             raise KermackError(f"'{folder}' is a file. Give --out the name of a folder.")
         self._model, self._seed = model, seed
         self.path = folder / "report.html"
         self.findings: list[str] = []
         self._results: dict[str, Result] = {}
-        sections = self._work(threads)
+        sections = self._work(fit, threads)
         self.warnings = list(dict.fromkeys(w for r in self._results.values() for w in r.warnings))
 
         _progress.report("Writing the report", 0)
@@ -46,25 +49,43 @@ class Report:
             name: frame for r in self._results.values() for name, frame in r._frames().items()
         }
         contents = {folder / f"{name}.csv": frames.to_csv(frame) for name, frame in tables.items()}
-        write_all({self.path: html.encode()} | contents, model._inputs)
+        made = self._results.get("fit")
+        if made and not (fit and fit._source):
+            contents[folder / "fit.json"] = as_json(made._saved(), made.warnings).encode()
+        write_all(
+            {self.path: html.encode()} | contents,
+            [*model._inputs, *([fit._source] if fit and fit._source else [])],
+        )
         self._files = [self.path, *contents]
 
-    def _work(self, threads: int | None) -> list[Section]:
+    def _work(self, fit: Fit | None, threads: int | None) -> list[Section]:
         model, seed, sections = self._model, self._seed, []
         description = model._description
-        fit: Fit | None = None
-        if model._can_fit:
-            fit = self._results["fit"] = model.fit(seed=seed, threads=threads)
-            self.findings += findings.of_fit(fit._estimate)
+        if fit or model._can_fit:
+            fit = self._results["fit"] = fit or model.fit(seed=seed, threads=threads)
+            self._seed = fit._estimate.seed
+            self.findings += findings.of_fit(fit._estimate, fit._derived)
             caption = "The data and the fitted model. The wide band adds the noise of reporting."
             sections.append(
-                Section("The fit", [], [Picture("fit", fit.plot(), caption)], fit._listings())
+                Section(
+                    "The fit",
+                    [],
+                    [
+                        Picture("fit", fit.plot(), caption),
+                        Picture(
+                            "residuals",
+                            figures.residuals(description, fit._series),
+                            "Residuals, in standard deviations of the noise. They should "
+                            "scatter in the shaded band with no pattern.",
+                        ),
+                    ],
+                    fit._listings(),
+                )
             )
 
         run = self._results["simulation"] = (
             fit.simulate() if fit else model.simulate(threads=threads)
         )
-        self._lead = len(self.findings)
         self.findings += findings.of_run(model._dynamics, run._summary)
         caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}."
         pictures = [Picture("run", run.plot(), caption)]
@@ -99,8 +120,10 @@ class Report:
     def _analysis(self, model: "Model") -> list[Section]:
         analysis = self._results["analysis"] = model.analyse()
         unit = model._description.timeline.unit
-        self.findings[self._lead : self._lead] = implications.headline(
-            analysis._answers("effective"), unit
+        self.findings[:0] = (
+            []
+            if "fit" in self._results
+            else implications.headline(analysis._answers("effective"), unit)
         )
         self.findings += [analysis._threshold.sentence] if analysis._threshold else []
         caption = "How many people each case infects as the run goes on, and the run's path."

@@ -43,6 +43,10 @@ class Result(ABC):
     def _frames(self) -> dict[str, "pd.DataFrame"]:
         """The CSV files that --out writes, the main one first."""
 
+    def _saved(self) -> dict[str, Any]:
+        """What --out writes to a .json file."""
+        return self._json()
+
     def _repr_html_(self) -> str:
         from kermack._report.page import fragment
 

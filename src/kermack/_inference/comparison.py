@@ -109,9 +109,9 @@ def compare(
             branches[name] = Branch(
                 paths,
                 lanes[name][0],
-                {m: _span(values) for m, values in own.items()},
-                {m: _span(values - base.get(m, 0)) for m, values in own.items()},
-                {m: _span(values / base.get(m, np.nan) - 1) for m, values in own.items()},
+                {m: span_of(values) for m, values in own.items()},
+                {m: span_of(values - base.get(m, 0)) for m, values in own.items()},
+                {m: span_of(values / base.get(m, np.nan) - 1) for m, values in own.items()},
             )
     return Contrast(branches, count, warnings)
 
@@ -167,7 +167,7 @@ def _over_draws(
     }
 
 
-def _span(values: Array) -> Span:
+def span_of(values: Array) -> Span:
     """The first value is the one at the estimate, and the rest are by draw."""
     draws = values[1:][np.isfinite(values[1:])]
     lower, upper = np.quantile(draws, INTERVAL) if len(draws) else (np.nan, np.nan)

@@ -113,3 +113,14 @@ def sample(noise: str, mean: Array, spread: Array, rng: np.random.Generator) -> 
     if noise == "lognormal":
         return mean * np.exp(errors)
     return mean + errors / np.sqrt(square_weights(noise, mean))
+
+
+def residuals(noise: str, observed: Array, mean: Array, spread: Array) -> Array:
+    """In standard deviations of the noise. For squares, `spread` is the estimated scale."""
+    with np.errstate(all="ignore"):
+        if noise == "lognormal":
+            return np.nan_to_num(np.log(observed / mean) / spread)
+        variance = spread**2 / square_weights(noise, observed)
+        if noise in COUNTS:
+            variance = mean + (mean**2 / spread if noise == "negbin" else 0)
+        return np.nan_to_num((observed - mean) / np.sqrt(variance), posinf=1e6, neginf=-1e6)

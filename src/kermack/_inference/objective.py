@@ -54,14 +54,16 @@ class Objective:
     """Squares alone are minimised as they stand. Beside a prior or a likelihood they need a
     scale, and count as normal noise with the scale of each series at its best value."""
 
-    def __init__(self, dynamics: Dynamics, threads: int | None = None) -> None:
+    def __init__(
+        self, dynamics: Dynamics, threads: int | None = None, likelihood: bool = False
+    ) -> None:
         self.dynamics, self.threads = dynamics, threads
         self.space = Space(dynamics.description)
         self.warnings: list[str] = []
         self.targets = [self._target(o) for _, o in sorted(dynamics.observations.all.items())]
         self.row_count = sum(len(target.observed) for target in self.targets)
         self.only_squares = all(target.noise in noise.SQUARES for target in self.targets)
-        self.plain_squares = self.only_squares and not self.space.priors
+        self.plain_squares = self.only_squares and not (self.space.priors or likelihood)
         requests = [target.request for target in self.targets]
         self.predictor = Predictor(dynamics, requests)
         self._differentiator = Predictor(

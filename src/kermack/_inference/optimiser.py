@@ -18,7 +18,7 @@ SETTLED = 1e-7  # the gain still to be had, in units of log-likelihood, at which
 NEAR_ENOUGH = 1e-2  # the same, for one that can get no further to count as converged
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outcome:
     best: Evaluation
     converged: bool
@@ -31,15 +31,26 @@ def minimise(
     low: Array,
     high: Array,
     most_iterations: int = MOST_ITERATIONS,
+    to_beat: float | None = None,
+    settled: float = SETTLED,
 ) -> list[Outcome]:
-    """Bounds may be given for each start. A coordinate whose bounds are equal is held."""
+    """Bounds may be given for each start. A coordinate whose bounds are equal is held.
+
+    With `to_beat`, the starts are rivals: one that is settling far above the best is given up.
+    """
+    record = [np.inf if to_beat is None else to_beat]
     lows, highs = np.broadcast_to(low, starts.shape), np.broadcast_to(high, starts.shape)
-    searches = [_search(*row, most_iterations) for row in zip(starts, lows, highs, strict=True)]
+    searches = [
+        _search(*row, most_iterations, record, settled)
+        for row in zip(starts, lows, highs, strict=True)
+    ]
     wanted = {number: next(search) for number, search in enumerate(searches)}
     outcomes: dict[int, Outcome] = {}
     while wanted:
         _progress.report("Fitting", len(outcomes), len(searches))
         evaluations = evaluate(np.array(list(wanted.values())))
+        if to_beat is not None:
+            record[0] = min(record[0], *(evaluation.value for evaluation in evaluations))
         for number, evaluation in zip(list(wanted), evaluations, strict=True):
             try:
                 wanted[number] = searches[number].send(evaluation)
@@ -50,7 +61,7 @@ def minimise(
 
 
 def _search(
-    start: Array, low: Array, high: Array, most: int
+    start: Array, low: Array, high: Array, most: int, record: list[float], settled: float
 ) -> Generator[Array, Evaluation, Outcome]:
     best = yield start
     if not np.isfinite(best.value):
@@ -59,10 +70,14 @@ def _search(
     for iteration in range(1, most + 1):
         # A coordinate keeps some of its past scale, or it would run off as its effect faded.
         scale = np.maximum(np.sqrt(np.diag(best.information)), 0.7 * scale)
-        if _gain(best, _step(best, scale, 1e-10, low, high)) <= SETTLED * best.unit:
-            return Outcome(best, True, iteration)
         step = _step(best, scale, damping, low, high)
         promised = _gain(best, step)
+        enough = max(settled * best.unit, 1e-3 * (best.value - record[0]))
+        if (
+            promised <= enough
+            and (left := _gain(best, _step(best, scale, 1e-10, low, high))) <= enough
+        ):
+            return Outcome(best, left <= settled * best.unit, iteration)
         if promised <= 1e-3 * SETTLED * best.unit or damping > 1e14:
             break
         trial = yield (best.point + step).clip(low, high)

@@ -10,8 +10,19 @@ from kermack._engine.problem import Solution
 from kermack._engine.simulation import Runner, by_lane_and_time, recorded
 from kermack._language.calculus import differentiate
 from kermack._language.dynamics import Dynamics
-from kermack._language.evaluate import evaluate, spread
-from kermack._language.graph import TIME, Array, Node, leaves, walk
+from kermack._language.evaluate import align, evaluate
+from kermack._language.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Array,
+    Node,
+    leaf,
+    leaves,
+    shape_of,
+    total,
+    walk,
+)
 from kermack._language.observations import Observation
 from kermack._language.system import change_of, with_changes
 
@@ -33,33 +44,38 @@ class Predictor:
         self, dynamics: Dynamics, requests: Sequence[Request], free: Sequence[Node] = ()
     ) -> None:
         self.dynamics, self.requests = dynamics, requests
-        moments = np.concatenate([[0.0], *(r.time for r in requests), *(r.since for r in requests)])
+        # For each row and lag, the period of the run that it reports. Before the run there is nothing.
+        spans = [
+            (np.stack([r.since, r.time], -1)[:, None] - r.observation.delay.lags[:, None]).clip(0)
+            for r in requests
+        ]
+        moments = np.concatenate([[0.0], *(span.ravel() for span in spans)])
         # A count belongs to the period before its time, and so to the phase and interventions then.
         self.lead = 1e-10 * moments.max()
         early = [
-            (r.time - self.lead).clip(0) for r in requests if _reads_modes_early(r.observation)
+            (span[..., 1].ravel() - self.lead).clip(0)
+            for span, r in zip(spans, requests, strict=True)
+            if _reads_modes_early(r.observation)
         ]
         grid = np.unique(np.concatenate([moments, *early]))
         self.times = grid[np.append(True, np.diff(grid) > 1e-11 * grid[-1])]
+        self.periods = [
+            np.unique(self._place(span).reshape(-1, 2), axis=0, return_inverse=True)
+            for span in spans
+        ]
+
         self.roots = [[r.observation.expected, r.observation.spread] for r in requests]
         every_root = [root for roots in self.roots for root in roots]
         self.system = dynamics.system.keeping(set(walk(every_root)))
+        seeds = {node: change_of(node) for node in [*leaves(every_root, "state"), *free]}
         if free:
             self.system = with_changes(self.system, list(free))
-            seeds = {node: change_of(node) for node in [*leaves(every_root, "state"), *free]}
             self.roots = [roots + differentiate(roots, seeds) for roots in self.roots]
+        self.reports = [_reporting(r.observation, seeds if free else None) for r in requests]
         self.needs = [recorded(roots) for roots in self.roots]
         self.outputs = tuple(dict.fromkeys(node for needs in self.needs for node in needs))
         tallies = {variable.leaf for variable in self.system.tallies + self.system.tally_changes}
         self.counted = {node for node in self.outputs if tallies & set(walk([node]))}
-        self.periods = [
-            np.unique(
-                np.column_stack([self._place(r.since), self._place(r.time)]),
-                axis=0,
-                return_inverse=True,
-            )
-            for r in requests
-        ]
 
     def _place(self, moments: Array) -> NDArray[np.intp]:
         return np.searchsorted(self.times, moments, "right") - 1
@@ -72,7 +88,7 @@ class Predictor:
 
     def _rows(self, number: int, inputs: Mapping[Node, Array], solution: Solution) -> list[Array]:
         request, roots = self.requests[number], self.roots[number]
-        periods, period_of_row = self.periods[number]
+        periods, period_of = self.periods[number]
         given = {**inputs, TIME: self.times[periods[:, 1]]}
         for node in self.needs[number]:
             values = solution.values[node]
@@ -82,14 +98,43 @@ class Predictor:
             if node.op == "mode" and _reads_modes_early(request.observation):
                 given[node] = values[:, self._place((given[TIME] - self.lead / 2).clip(0))]
         dims = tuple(axis.dim for axis in request.observation.axes)
-        lead = (len(solution.failed), len(periods))
-        rows = []
+        lanes, chosen = len(solution.failed), period_of.reshape(len(request.time), -1)
+        lagged = []
         for root, value in zip(roots, evaluate(roots, given), strict=True):
-            whole = spread(value, root.dims, dims)
-            whole = np.broadcast_to(whole, lead + whole.shape[whole.ndim - len(dims) :])
-            rows.append(whole.reshape(*lead, -1)[:, period_of_row.ravel(), request.element])
+            if root is ZERO:
+                lagged.append(np.zeros((lanes, *chosen.shape)))
+                continue
+            whole = np.broadcast_to(
+                align(value, root.dims, dims), (lanes, len(periods), *shape_of(dims))
+            )
+            lagged.append(
+                whole.reshape(lanes, len(periods), -1)[:, chosen, request.element[:, None]]
+            )
+        sources, reports = self.reports[number]
+        if reports:
+            rows = evaluate(
+                reports, {**inputs, TIME: request.time, **dict(zip(sources, lagged, strict=True))}
+            )
+        else:
+            rows = [values[..., 0] for values in lagged]
         rows[0] = np.where(solution.failed[:, None], np.nan, rows[0])
         return rows
+
+
+def _reporting(
+    observation: Observation, seeds: Mapping[Node, Node] | None
+) -> tuple[list[Node], list[Node]]:
+    """Leaves for the mean and spread at each lag, and the nodes that make a report from them."""
+    delay = observation.delay
+    if delay.weights is ONE and observation.factor is ONE:
+        return [], []
+    sources = [leaf("input", ("lagged", part), (delay.dim,)) for part in ("mean", "spread")]
+    mean, noise = (total(delay.weights * source) for source in sources)
+    reports = [observation.factor * mean, noise]
+    if seeds is None:
+        return sources, reports
+    changes = {source: change_of(source) for source in sources}
+    return sources + list(changes.values()), reports + differentiate(reports, {**seeds, **changes})
 
 
 def _reads_modes_early(observation: Observation) -> bool:

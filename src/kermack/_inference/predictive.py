@@ -26,6 +26,7 @@ class FittedSeries:
     observed: Array
     fitted: NDArray[np.bool_]
     expected: Array
+    residual: Array
     curve_band: Array
     data_band: Array
 
@@ -61,10 +62,14 @@ def fitted_series(estimate: Estimate) -> list[FittedSeries]:
         repeated = np.tile(mean, (4, 1)), np.tile(spread + scales[i], (4, 1))
         data = noise.sample(target.noise, *repeated, rng)
         columns = (request.time, rows[i].value[kept[i]], rows[i].fitted[kept[i]], central[i][0][0])
+        residual = noise.residuals(
+            target.noise, columns[1], columns[3], central[i][1][0] + scales[i]
+        )
         bands = [np.quantile(values, INTERVAL, axis=0) for values in (mean, data)]
         found[name] = [
             FittedSeries(
-                label, *(array[..., request.element == element] for array in (*columns, *bands))
+                label,
+                *(array[..., request.element == element] for array in (*columns, residual, *bands)),
             )
             for element, label in enumerate(target.observation.names)
             if (request.element == element).any()

@@ -44,6 +44,9 @@ class Space:
     def __len__(self) -> int:
         return len(self.names)
 
+    def named(self, chosen: Array) -> list[str]:
+        return [self.names[i] for i in self.shown if chosen[i]]
+
     def scaled(self, values: Array) -> Array:
         return np.where(self.logged, np.log(np.where(self.logged, values, 1)), values)
 

@@ -23,9 +23,16 @@ class Curvature:
     low: Array
     high: Array
     covariance: Array
-    quantile: float  # how many standard errors make 95%
+    freedom: (
+        float  # of Student's t where the size of the noise is estimated, and otherwise infinite
+    )
     undetermined: NDArray[np.bool_]
     data_information: Array
+
+    @property
+    def quantile(self) -> float:
+        """How many standard errors make 95%."""
+        return float(special.stdtrit(min(self.freedom, 1e12), 0.975))
 
     def natural(self, points: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -45,9 +52,7 @@ class Curvature:
             self.high - self.low,
             10 * np.maximum(np.abs(self.centre), 1),
         )
-        precision = _inverse(self.covariance * (self.quantile / 1.959964) ** 2) + np.diag(
-            size**-2.0
-        )
+        precision = inverse(self.covariance * (self.quantile / 1.959964) ** 2) + np.diag(size**-2.0)
         scale = np.sqrt(np.diag(precision))
         strengths, axes = np.linalg.eigh(precision / np.outer(scale, scale))
         axes = axes / np.sqrt(strengths.clip(_FLAT)) / scale[:, None]
@@ -77,7 +82,7 @@ class Curvature:
         )
 
 
-def _inverse(matrix: Array) -> Array:
+def inverse(matrix: Array) -> Array:
     """For a symmetric matrix that may be singular, when the inverse is merely enormous."""
     scale = np.sqrt(np.diag(matrix))
     scale = np.where(scale > 1e-100, scale, 1e-100)
@@ -106,10 +111,10 @@ def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
         # The series are weighted as the user wrote, not by their scales, so this is a sandwich.
         variances = [2 * scale**2 for scale in residual_scales(objective, best)]
         information = np.tensordot(np.reciprocal(variances), parts, 1)
-        bread = _inverse(np.sum(parts, 0))
+        bread = inverse(np.sum(parts, 0))
         spans = [root @ bread * np.sqrt(v) for root, v in zip(best.roots, variances, strict=True)]
         covariance = sum(span.T @ span for span in spans)
-        efficient = _inverse(information)
+        efficient = inverse(information)
         covariance = (
             efficient if (np.diag(efficient) > 2 * np.diag(covariance)).any() else covariance
         )
@@ -121,9 +126,8 @@ def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
         ]
         kept = freedom / objective.row_count
         information = np.tensordot(np.where(estimated, kept, 1), parts, 1)
-        covariance = _inverse(information + np.diag(best.prior_information))
+        covariance = inverse(information + np.diag(best.prior_information))
     scaled = noise_count or any(t.noise in noise.SQUARES for t in objective.targets)
-    quantile = float(special.stdtrit(freedom, 0.975) if scaled else special.ndtri(0.975))
 
     values = space.natural(best.point)
     undetermined = _undetermined(objective, values, information)
@@ -136,14 +140,21 @@ def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
         )
     outer = np.outer(to_log, to_log)
     return Curvature(
-        centre, logged, low, high, covariance / outer, quantile, undetermined, information * outer
+        centre,
+        logged,
+        low,
+        high,
+        covariance / outer,
+        freedom if scaled else np.inf,
+        undetermined,
+        information * outer,
     )
 
 
 def _undetermined(objective: Objective, values: Array, information: Array) -> NDArray[np.bool_]:
     """By the data alone: an interval that fills the bounds, or a wide one that others make up for."""
     space = objective.space
-    variances = np.diag(_inverse(information))
+    variances = np.diag(inverse(information))
     errors, width = np.sqrt(variances), space.scaled(space.high) - space.scaled(space.low)
     size = np.where(space.logged, 1, np.abs(values))
     traded = variances * np.diag(information)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from kermack._errors import KermackError, listing, suggest
 from kermack._language import parameter_files
 from kermack._language.document import Document, Key
 from kermack._language.graph import PERIOD_RANK, Array, Dim, Dims, Node, size_of
-from kermack._language.names import Axis, check_name, split_target
+from kermack._language.names import WEEKDAYS, Axis, check_name, split_target, weekday_parameter
 from kermack._language.parameters import (
     Entries,
     Parameter,
@@ -70,6 +71,10 @@ class Description:
         for name, parameter in tables.parameters.items():
             with document.at("parameters", name):
                 parameters[name] = _parameter(name, parameter, axes, timeline, files)
+        for name in (name for name, observed in tables.observe.items() if observed.weekday):
+            with document.at("observe", name, "weekday"):
+                tables, effects = _weekday_effects(name, tables, timeline, files)
+                parameters[effects.name] = effects
         interventions: dict[Key, InterventionTable] = {
             ("interventions", name): table for name, table in tables.interventions.items()
         }
@@ -92,6 +97,14 @@ class Description:
     @property
     def values(self) -> dict[Node, Array]:
         return {parameter.node: parameter.values for parameter in self.parameters.values()}
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that the model names, whether or not it has been read."""
+        sources = [self.tables.data, *self.tables.observe.values()]
+        named = [self.document.folder / source.file for source in sources if source.file]
+        others = [path for path in (self.document.path, self.data) if isinstance(path, Path)]
+        return [*named, *others, *map(Path, self.files.digests)]
 
     def parameter(self, name: str) -> Parameter:
         if name in self.parameters:
@@ -226,6 +239,23 @@ def _parameter(
     parameter = arrange(parameter, entries, sparse=links)
     check_bounds(parameter)
     return parameter
+
+
+def _weekday_effects(
+    name: str, tables: ModelTables, timeline: Timeline, files: Files
+) -> tuple[ModelTables, Parameter]:
+    """A free factor for each day. Only their ratios matter, so Wednesday's is held at 1."""
+    name, table = weekday_parameter(name), ParameterTable(over=["weekday"], value=1, fit=[0, 100])
+    if timeline.start is None or name in {
+        *tables.parameters,
+        *tables.derived,
+        *tables.compartments,
+    }:
+        raise KermackError(
+            f"'weekday' needs a 'start' date in [time], and the name '{name}' to be unused."
+        )
+    effects = _parameter(name, table, {"weekday": WEEKDAYS}, timeline, files).pinning(["Wed"], 1)
+    return tables.model_copy(update={"parameters": {**tables.parameters, name: table}}), effects
 
 
 def _check_keys(table: ParameterTable, repeats: int) -> None:

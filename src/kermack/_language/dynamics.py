@@ -63,7 +63,7 @@ class Dynamics:
         self.tallies |= self.interventions.tallies
         observing = ObservingScope(*shared, locking=False)
         observing.tallies = self.tallies
-        self.observations = Observations(observing)
+        self.observations = Observations(observing, self.fixed)
         for name in self.tables.derived:
             self.unlocked.name(name)
         self.system = self._system(discrete)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from kermack._errors import KermackError, listing, shorten, suggest
-from kermack._language.graph import Dim
+from kermack._language.graph import PERIOD_RANK, Dim
 from kermack._language.syntax import NAME
 
 # What may stand between square brackets: labels, quoted if they hold a comma or a bracket.
@@ -76,3 +76,12 @@ def element_names(name: str, axes: Iterable[Axis]) -> list[str]:
     """NAME[level,level] for each combination, with the last axis changing fastest."""
     levels = [axis.labels for axis in axes]
     return [f"{name}[{','.join(c)}]" for c in itertools.product(*levels)] if levels else [name]
+
+
+WEEKDAYS = Axis(
+    Dim(PERIOD_RANK - 1, "weekday", 7), ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+)
+
+
+def weekday_parameter(observation: str) -> str:
+    return f"{observation}_weekday"

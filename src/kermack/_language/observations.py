@@ -10,11 +10,12 @@ from kermack._data.source import Series
 from kermack._errors import KermackError, listing, suggest
 from kermack._language.evaluate import evaluate
 from kermack._language.expressions import call_of
-from kermack._language.graph import TIME, ZERO, Array, Node, leaves, shape_of, total, walk
+from kermack._language.graph import ONE, TIME, ZERO, Array, Node, leaves, shape_of, total, walk
 from kermack._language.names import Axis, element_names
 from kermack._language.parameter_files import label_columns
+from kermack._language.reporting import Delay, delay_of, weekday_effect
 from kermack._language.schema import ObserveTable
-from kermack._language.scope import ObservingScope
+from kermack._language.scope import ObservingScope, Scope
 
 NOISES = {
     "poisson": "",
@@ -35,6 +36,8 @@ class Observation:
     noise: str | None
     spread: Node  # the argument of the noise
     counts_flows: bool
+    delay: Delay
+    factor: Node  # on the day of the report, after any delay
 
     @property
     def names(self) -> list[str]:
@@ -54,7 +57,8 @@ class Rows:
 
 
 class Observations:
-    def __init__(self, scope: ObservingScope) -> None:
+    def __init__(self, scope: ObservingScope, fixed: Scope) -> None:
+        self._fixed = fixed
         self._scope, self._description = scope, scope.description
         self.rows = cache(self._rows)
         self.all: dict[str, Observation] = {}
@@ -63,7 +67,11 @@ class Observations:
                 self.all[name] = self._observation(name, table)
 
     def roots(self) -> list[Node]:
-        return [node for o in self.all.values() for node in (o.expected, o.spread)]
+        return [
+            node
+            for o in self.all.values()
+            for node in (o.expected, o.spread, o.delay.weights, o.factor)
+        ]
 
     def first(self, name: str) -> Array:
         observation, rows = self.all[name], self.rows(name)
@@ -106,7 +114,10 @@ class Observations:
                 raise KermackError(
                     "The noise varies over a stratum that the data do not. Use 'by'."
                 )
-        return Observation(name, table, axes, expected, noise, spread, counts_flows)
+        with self._fixed.at("observe", name, "delay"):
+            delay = delay_of(name, table.delay, self._fixed)
+        factor = weekday_effect(name, self._fixed) if table.weekday else ONE
+        return Observation(name, table, axes, expected, noise, spread, counts_flows, delay, factor)
 
     def _summed(self, node: Node, axes: tuple[Axis, ...]) -> Node:
         """People add up over the strata that the data do not tell apart. Shares do not."""
@@ -178,6 +189,19 @@ class Observations:
                 f"'{name}' counts new events, but its model has no flow, so it is compared with "
                 "a size on the last day of each period. Name the flow that the data count."
             )
+        if table.delay is not None and observation.counts_flows and (fitted & ~early).any():
+            (weights,) = evaluate(
+                [observation.delay.weights], description.values | self._scope.registry.inputs
+            )
+            unseen = float(
+                np.sum(weights * (observation.delay.lags > since[fitted & ~early].min() + slack))
+            )
+            if unseen > 0.05:
+                warnings.append(
+                    f"Up to {unseen:.0%} of the first count of '{name}' comes, by its delay, "
+                    f"from before the run, where the model has nothing. Start the run earlier, "
+                    f"or fit 'from' a later date."
+                )
         since = since.clip(0) if observation.counts_flows else time
         return Rows(
             time,

@@ -76,6 +76,14 @@ Values = Annotated[
     _accepting(_is_values, "a finite number, or a list or table of them"),
     _json("number", "string", "array", "object"),
 ]
+Delay = Annotated[
+    Any,
+    _accepting(
+        lambda v: all(map(_is_number, v)) if isinstance(v, list) else is_expression(v),
+        "a time, a list of shares, or a distribution in quotes",
+    ),
+    _json("number", "string", "array"),
+]
 Label = Annotated[str | int, _accepting(_is_label, "text"), _json("string", "integer")]
 Labels = Annotated[
     Any, _accepting(_is_labels, "text or a list of texts"), _json("string", "integer", "array")
@@ -133,6 +141,8 @@ class ObserveTable(DataTable):
 
     model: str
     noise: str | None = None
+    delay: Delay | None = None
+    weekday: bool = False
 
 
 class ParameterTable(SourceTable):

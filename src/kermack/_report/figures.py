@@ -123,6 +123,17 @@ def fit(description: Description, all_series: Sequence[FittedSeries]) -> Figure:
     return figure
 
 
+def residuals(description: Description, all_series: Sequence[FittedSeries]) -> Figure:
+    with style.panels([series.name for series in all_series], 1.3) as (figure, axes):
+        for panel, series in zip(axes, all_series, strict=False):
+            x = style.over_time(panel, description.timeline, series.time[series.fitted])
+            panel.axhspan(-2, 2, color=COLOURS[0], alpha=0.1, linewidth=0)
+            panel.axhline(0, color=COLOURS[0], linewidth=0.8)
+            panel.plot(x, series.residual[series.fitted], "o", color=INK, ms=2.5)
+            mark_phases(panel, description)
+    return figure
+
+
 def scenarios(contrast: Contrast) -> Figure:
     baseline = contrast.branches["baseline"].paths
     dynamics = baseline.runner.dynamics

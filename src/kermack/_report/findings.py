@@ -2,24 +2,33 @@
 
 import math
 
+import numpy as np
+
 from kermack._analysis.summaries import Summary
-from kermack._inference.comparison import Contrast
+from kermack._inference.comparison import Contrast, Span
 from kermack._inference.fitting import Estimate
 from kermack._language.dynamics import Dynamics
 from kermack._language.infection import find_infection
 from kermack._report import listings
-from kermack._report.words import joined, number, percent, rounded
+from kermack._report.words import between, joined, number, percent, rounded
 
 
-def of_fit(estimate: Estimate) -> list[str]:
+def of_fit(estimate: Estimate, derived: dict[str, Span]) -> list[str]:
     if not estimate.converged:
         return ["The fit did not converge, so the numbers below are not to be trusted."]
     space, undetermined = estimate.space, estimate.curvature.undetermined
-    known = [i for i in space.shown if not undetermined[i]]
+    own = {
+        space.names[i]: Span(estimate.values[i], estimate.lower[i], estimate.upper[i])
+        for i in space.shown
+        if not undetermined[i]
+    }
+    chosen = {name: span for name, span in derived.items() if name.partition("[")[0] == "R0"}
+    if "R0" in own and np.isclose(own["R0"].estimate, chosen.get("R0", own["R0"]).estimate):
+        chosen = {"R0": own["R0"]}
     said = [
-        f"{space.names[i]} at {number(estimate.values[i], 3)} (95% interval "
-        f"{number(estimate.lower[i], 3)} to {number(estimate.upper[i], 3)})"
-        for i in known[: 1 if len(known) > 3 else 3]
+        f"{name} at {number(span.estimate, 3)} (95% interval "
+        f"{between(number(span.lower, 3), number(span.upper, 3))})"
+        for name, span in (chosen or dict(list(own.items())[:3])).items()
     ]
     sentences = [
         f"The fit to {estimate.objective.row_count:,} observations puts {joined(said)}."

@@ -7,7 +7,6 @@ import pandas as pd
 
 from kermack._engine.simulation import Paths
 from kermack._inference.comparison import Contrast
-from kermack._inference.fitting import Estimate
 from kermack._inference.predictive import FittedSeries
 from kermack._language.graph import Array
 from kermack._language.timeline import Timeline
@@ -40,25 +39,17 @@ def long_table(
     return frame
 
 
-def estimates(estimate: Estimate) -> pd.DataFrame:
-    frame = pd.DataFrame(
-        {
-            "parameter": estimate.space.names,
-            "estimate": estimate.values,
-            "lower": estimate.lower,
-            "upper": estimate.upper,
-            "undetermined": estimate.curvature.undetermined,
-        }
-    )
-    return frame.iloc[estimate.space.shown].reset_index(drop=True)
-
-
 def fitted(timeline: Timeline, all_series: Sequence[FittedSeries]) -> pd.DataFrame:
     frames = [
         pd.DataFrame(
             {"series": series.name}
             | time_columns(timeline, series.time)
-            | {"observed": series.observed, "fitted": series.fitted, "expected": series.expected}
+            | {
+                "observed": series.observed,
+                "fitted": series.fitted,
+                "expected": series.expected,
+                "residual": series.residual,
+            }
             | dict(zip(("lower", "upper"), series.curve_band, strict=True))
             | dict(zip(("data_lower", "data_upper"), series.data_band, strict=True))
         )

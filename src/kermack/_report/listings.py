@@ -4,7 +4,7 @@ import numpy as np
 
 from kermack._analysis.summaries import Summary
 from kermack._engine.simulation import Paths
-from kermack._inference.comparison import INFECTIONS, Contrast, Measure
+from kermack._inference.comparison import INFECTIONS, Contrast, Measure, Span
 from kermack._inference.fitting import Estimate
 from kermack._inference.predictive import INTERVAL
 from kermack._language.dynamics import Dynamics
@@ -15,20 +15,40 @@ from kermack._report.words import Listing, between, moment, number, percent, rou
 
 def estimates(estimate: Estimate) -> Listing:
     space, undetermined = estimate.space, estimate.curvature.undetermined
-    rows = [
-        [
-            space.names[i],
-            number(estimate.values[i]),
-            between(number(estimate.lower[i]), number(estimate.upper[i])),
-            *(["not determined" if undetermined[i] else ""] if undetermined.any() else []),
-        ]
-        for i in space.shown
-    ]
-    header = ["Parameter", "Estimate", "95% interval", *([""] if undetermined.any() else [])]
+    pairs = zip(estimate.lower, estimate.upper, strict=True)
+    columns = {
+        "Parameter": space.names,
+        "Median" if estimate.posterior else "Estimate": list(map(number, estimate.values)),
+        "95% interval": [between(number(lower), number(upper)) for lower, upper in pairs],
+    }
+    if estimate.posterior:
+        rhat, ess = estimate.posterior.diagnostics
+        columns |= {
+            "R-hat": [f"{r:.3f}" for r in rhat],
+            "Effective draws": [f"{n:,.0f}" for n in ess],
+        }
+    if undetermined.any():
+        columns[""] = ["not determined by the data" if flag else "" for flag in undetermined]
     loss = "Sum of squares" if estimate.objective.only_squares else "Negative log-likelihood"
-    state = "converged" if estimate.converged else "did NOT converge"
-    note = f"{loss} {number(estimate.best.loss, 7)} over {estimate.objective.row_count:,} rows; {state}."
-    return Listing("Estimates", header, rows, note=note)
+    errors = ", ".join(
+        f"{name} {number(e)}" for name, e in estimate.quality.mean_absolute_error.items()
+    )
+    note = (
+        f"{loss} {number(estimate.best.loss, 7)} over {estimate.objective.row_count:,} rows; "
+        f"AIC {number(estimate.quality.aic, 5)}; "
+        f"{'converged' if estimate.converged else 'did NOT converge'}. "
+        f"Intervals from the {estimate.intervals}.\nMean absolute error: {errors}."
+    )
+    rows = [[column[i] for column in columns.values()] for i in space.shown]
+    return Listing("Estimates", list(columns), rows, note=note)
+
+
+def derived(spans: dict[str, Span]) -> Listing:
+    rows = [
+        [name, number(s.estimate), between(number(s.lower), number(s.upper))]
+        for name, s in spans.items()
+    ]
+    return Listing("What follows from them", ["", "Estimate", "95% interval"], rows[:60])
 
 
 def _spread(values: Array) -> str:

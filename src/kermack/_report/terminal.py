@@ -26,4 +26,6 @@ def _table(listing: Listing) -> str:
         ).rstrip()
         for row in rows
     ]
-    return "\n".join([listing.title, *(f"  {line}" for line in [*lines, listing.note] if line)])
+    return "\n".join(
+        [listing.title, *(f"  {line}" for line in [*lines, *listing.note.split("\n")] if line)]
+    )

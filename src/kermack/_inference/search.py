@@ -1,0 +1,67 @@
+"""Finding the best of several optima: many starts, and then more from around the best of them."""
+
+import numpy as np
+
+from kermack._engine.draws import stream
+from kermack._inference.objective import Objective
+from kermack._inference.optimiser import MOST_ITERATIONS, Outcome, minimise
+from kermack._inference.space import Space
+from kermack._language.graph import Array
+
+STARTS = 8
+_SCREENED = 32  # random points tried for each start that is kept
+_MOST_ROUNDS = 4
+
+
+def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
+    """Every outcome, the best first. Of starts that agree, the earliest leads: it is the user's own."""
+    space, rng = objective.space, stream(seed, "starts")
+    low, high = space.scaled(space.low), space.scaled(space.high)
+    starts = np.vstack([space.start, _screened(objective, count - 1, rng)])
+    outcomes: list[Outcome] = []
+    record, fruitless = np.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        outcomes += minimise(
+            objective.evaluate, space.scaled(starts), low, high, MOST_ITERATIONS, record
+        )
+        lowest = min((outcome.best for outcome in outcomes), key=lambda best: best.value)
+        if not np.isfinite(lowest.value):
+            raise objective.explain(space.start)
+        alike = [o for o in outcomes if o.best.value <= lowest.value + 1e-4 * lowest.unit]
+        rivals = [
+            o
+            for o in outcomes
+            if o not in alike
+            and o.best.value < lowest.value + objective.row_count * lowest.unit / 4
+        ]
+        fruitless += lowest.value > record - 1e-4 * lowest.unit
+        if count == 1 or fruitless or not (rivals or len(space) > 10):
+            break
+        # Optima that are nearly as good often differ in a few parameters, so try changing a few.
+        record, fresh = lowest.value, _random(space, count, rng)
+        starts = np.where(rng.random(fresh.shape) < 0.35, fresh, space.natural(lowest.point))
+    best = max(alike, key=lambda outcome: outcome.converged)
+    return [best, *(outcome for outcome in outcomes if outcome is not best)]
+
+
+def _random(space: Space, count: int, rng: np.random.Generator) -> Array:
+    """Every other point is near the file's values, and the rest are anywhere within the bounds."""
+    shape = (count, len(space))
+    size = np.where(
+        space.start != 0, np.abs(space.start), np.minimum(space.high - space.low, 1) / 10
+    )
+    factors = np.exp(rng.normal(size=shape) * rng.uniform(0.1, 1.5, (count, 1)))
+    near = np.where(space.start < 0, -size, size) * factors
+    low = space.scaled(np.where(np.isfinite(space.low), space.low, space.start - 10 * size))
+    high = space.scaled(np.where(np.isfinite(space.high), space.high, space.start + 10 * size))
+    inside = (near > space.low) & (near < space.high) & (np.arange(count) % 2 == 0)[:, None]
+    return np.where(inside, near, space.natural(rng.uniform(low, high, shape)))
+
+
+def _screened(objective: Objective, count: int, rng: np.random.Generator) -> Array:
+    """Each start is the best of its own group of points, which keeps the starts apart."""
+    values = _random(objective.space, count * _SCREENED, rng)
+    if not count:
+        return values
+    scores = objective.values(values).reshape(count, _SCREENED)
+    return values.reshape(count, _SCREENED, -1)[np.arange(count), scores.argmin(1)]
