@@ -40,6 +40,7 @@ def test_krnels_fits_are_no_worse_than_scipys(name, request):
         )
     model = km.load(EXAMPLES / "krnel" / f"{name}.toml")
     fit, tested = model.fit(data), float(model._description.parameters["tested"].values)
+    most = model._description.parameters["beta"].bounds[1]
     cases = fit._frames()["fit"]["observed"].to_numpy()
 
     def residuals(x):
@@ -57,6 +58,6 @@ def test_krnels_fits_are_no_worse_than_scipys(name, request):
     assert fit.loss == pytest.approx(np.sum(residuals(ours) ** 2), rel=1e-8)
     for start in ours, [3.5, 3.1, 0.02], [5.25, 5.1, 0], [1.5, 0.49, 0.99], [13.6, 13.1, 0.05]:
         assert fit.loss <= 2 * optimize.least_squares(
-            residuals, start, bounds=(0, [30, 30, 1])
+            residuals, np.minimum(start, most), bounds=(0, [most, most, 1])
         ).cost * (1 + 1e-6)
     assert len(list(fit.compare(draws=0))) == 7

@@ -11,7 +11,7 @@ from kermack._inference.objective import Evaluation, Objective
 from kermack._inference.optimiser import Outcome
 from kermack._inference.space import Space
 from kermack._inference.uncertainty import Curvature, inverse, residual_scales
-from kermack._language.graph import Array
+from kermack._language.graph import Array, leaves
 
 
 class Combination(NamedTuple):
@@ -153,7 +153,9 @@ def quality(objective: Objective, values: Array, mode: Evaluation) -> Quality:
             aic += 2 * loss
         residuals = noise.residuals(target.noise, observed, mean[0], spread[0] + scale)
         excess = float(np.mean(residuals**2))
-        if excess > 1.5 + 6 / np.sqrt(count) and target.noise not in noise.SQUARES:
+        free = {parameter.node for parameter in objective.space.parameters}
+        sized = target.noise in noise.SQUARES or free & set(leaves([target.observation.spread], "input"))
+        if excess > 1.5 + 6 / np.sqrt(count) and not sized:
             warnings.append(
                 f"'{name}' scatters about the fit {np.sqrt(excess):.2g} times "
                 "as much as its noise allows, so the intervals are too narrow. Use negbin noise "

@@ -55,7 +55,10 @@ def _random(space: Space, count: int, rng: np.random.Generator) -> Array:
     low = space.scaled(np.where(np.isfinite(space.low), space.low, space.start - 10 * size))
     high = space.scaled(np.where(np.isfinite(space.high), space.high, space.start + 10 * size))
     inside = (near > space.low) & (near < space.high) & (np.arange(count) % 2 == 0)[:, None]
-    return np.where(inside, near, space.natural(rng.uniform(low, high, shape)))
+    anywhere = space.natural(rng.uniform(low, high, shape))
+    # A lower bound of zero says nothing of the order of magnitude, so some points go far down.
+    downward = (space.low == 0) & (np.arange(count) % 4 == 1)[:, None]
+    return np.where(inside, near, anywhere * np.where(downward, 10 ** rng.uniform(-6, 0, shape), 1))
 
 
 def _screened(objective: Objective, count: int, rng: np.random.Generator) -> Array:
