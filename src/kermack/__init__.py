@@ -13,7 +13,9 @@ if _TYPE_CHECKING:
     from kermack._facade.data import Data, read
     from kermack._facade.fit import Fit
     from kermack._facade.model import Model, load
+    from kermack._facade.outbreak import Outbreak, outbreak
     from kermack._facade.report import Report
+    from kermack._facade.sensitivity import Sensitivity
     from kermack._facade.simulation import Simulation
     from kermack._facade.sweep import Sweep
 
@@ -24,10 +26,13 @@ __all__ = [
     "Fit",
     "KermackError",
     "Model",
+    "Outbreak",
     "Report",
+    "Sensitivity",
     "Simulation",
     "Sweep",
     "load",
+    "outbreak",
     "read",
 ]
 
@@ -38,6 +43,9 @@ _HOMES = {
     "Fit": "_facade.fit",
     "KermackError": "_errors",
     "Model": "_facade.model",
+    "Outbreak": "_facade.outbreak",
+    "Sensitivity": "_facade.sensitivity",
+    "outbreak": "_facade.outbreak",
     "Report": "_facade.report",
     "Simulation": "_facade.simulation",
     "Sweep": "_facade.sweep",

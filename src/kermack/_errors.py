@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -63,3 +65,13 @@ def suggest(word: str, choices: Iterable[str], plural: str = "choices") -> str:
     if nearest:
         return f"Did you mean '{folded[nearest[0]]}'?"
     return f"The {plural} are: {listing(known)}." if known else f"There are no {plural}."
+
+
+def extra(module: str, name: str) -> Any:
+    """A library that comes with one of the package's extras."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise KermackError(
+            f'This needs {module.partition(".")[0]}. In the clone, run: pip install ".[{name}]"'
+        ) from None

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kermack._analysis import cycles, final_size, thresholds
+from kermack._analysis.branching import outbreak_probability
 from kermack._analysis.chaos import Chaos, chaos
 from kermack._analysis.equilibria import Equilibrium, equilibria
 from kermack._analysis.generations import NoAnswer
@@ -130,6 +131,9 @@ class Analyser:
             with np.errstate(invalid="ignore"):
                 shares |= zip(names, np.ravel(infected / everyone).tolist(), strict=True)
         return shares
+
+    def outbreak_probability(self) -> float | None:
+        return self.ask("outbreak_probability", lambda: outbreak_probability(self.reproduction))
 
     def equilibria(self) -> list[Equilibrium] | None:
         return self.ask("equilibria", lambda: equilibria(self.reproduction))

@@ -1,7 +1,5 @@
 """Warnings about a run that succeeded, but may not mean what it seems to."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from kermack._analysis.slips import standing_cautions
@@ -21,29 +19,57 @@ def counts_people(dynamics: Dynamics) -> bool:
 def cautions(paths: Paths) -> list[str]:
     """Of an ensemble, only the first draw is examined."""
     runner, dynamics = paths.runner, paths.runner.dynamics
-    if runner.lanes:
-        first = {n: v[0] if np.ndim(v) > len(n.dims) else v for n, v in runner.inputs.items()}
-        runner = replace(runner, inputs=first, lanes=1)
+    runner = runner.part(0, 1) if runner.lanes else runner
     found = standing_cautions(dynamics)
     if dynamics.system.discrete:
         found += _long_step(runner, paths.time)
+    if runner.chance:
+        return found + _of_chance(runner, paths.time)
     return found + _rebound(runner, paths) + _backward_flows(paths)
 
 
-def _long_step(runner: Runner, times: Array) -> list[str]:
-    dynamics = runner.dynamics
-    step, timeline = settings_of(dynamics).longest_step, dynamics.description.timeline
-    shares = {}
+def _of_chance(runner: Runner, times: Array) -> list[str]:
+    dynamics, found = runner.dynamics, []
+    start = dynamics.start()
+    if not counts_people(dynamics) and any(
+        (start[c.state].sum() % 1 > 1e-9) for c in dynamics.compartments.values()
+    ):
+        found.append(
+            "The starting sizes look like shares, and a stochastic run counts people. Multiply "
+            "them by the population."
+        )
+    if dynamics.tables.solver.method == "binomial":
+        step = dynamics.tables.solver.step or 1.0
+        name, share = _fastest_exit(runner, times[:: 1 + len(times) // 50], step)
+        if share > 0.2:
+            found.append(
+                f"With a step of {step:g}, the stay in {name} is up to "
+                f"{share / -np.expm1(-share) - 1:.0%} too long, since nobody leaves within a "
+                f"step of arriving. Set [solver] step to {0.1 * step / share:.1g} or less, or "
+                f"use the exact method."
+            )
+    return found
+
+
+def _fastest_exit(runner: Runner, times: Array, step: float) -> tuple[str, float]:
+    """The compartment with the highest rate of leaving along the run, and that rate times `step`."""
+    dynamics, shares = runner.dynamics, {}
     for name, compartment in dynamics.compartments.items():
-        leaving = [people for t, people in dynamics.balance.leaving.items() if t.source == name]
+        leaving = [t.leaving() for t in dynamics.transfers if t.source == name and not t.limited]
         leaving += [dynamics.balance.advancing[name]] if compartment.stage else []
         shares[name] = greatest(add_all(leaving) * apply("inverse", compartment.state) * step)
     most = [float(share.max()) for share in runner.trace(list(shares.values()), times)]
+    return list(shares)[int(np.argmax(most))], max(most)
+
+
+def _long_step(runner: Runner, times: Array) -> list[str]:
+    step, timeline = settings_of(runner.dynamics).longest_step, runner.dynamics.description.timeline
+    name, share = _fastest_exit(runner, times, step)
     found = []
-    if max(most) > 1 + 1e-9:
+    if share > 1 + 1e-9:
         found.append(
-            f"The step of {step:g} is too long for the rates: one step takes {max(most):.3g} times "
-            f"the people in {list(shares)[int(np.argmax(most))]} out of it. The result is the "
+            f"The step of {step:g} is too long for the rates: one step takes {share:.3g} times "
+            f"the people in {name} out of it. The result is the "
             "difference equation's, and its rates are not lengths of stay. Shorten the step, or use "
             'method = "ode".'
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from kermack._language.calculus import differentiate
-from kermack._language.evaluate import evaluate, evaluate_all, spread
+from kermack._language.evaluate import evaluate, evaluate_all, places, spread
 from kermack._language.graph import ONE, ZERO, Array, Dims, Node, shape_of, size_of, walk
 from kermack._language.system import change_of
 
@@ -47,7 +47,7 @@ class Packing:
 
     def levels(self, dims: Dims) -> Array:
         """For each element, the flat place of its combination of `dims`."""
-        return np.concatenate([_places(dims, state.dims).ravel() for state in self.states])
+        return np.concatenate([places(dims, state.dims).ravel() for state in self.states])
 
     def mask(self, states: Sequence[Node]) -> Array:
         return self.pack([ONE] * len(self.states), [np.array(s in states) for s in self.states]) > 0
@@ -95,7 +95,7 @@ class Field:
             if terms:
                 found[node] = sum(terms[1:], terms[0])
         blocks = [
-            found[node][_places(node.dims, state.dims).ravel()]
+            found[node][places(node.dims, state.dims).ravel()]
             if node in found
             else sparse.csr_array((size_of(state.dims), self.packing.size))
             for state, node in zip(self.packing.states, self.nodes, strict=True)
@@ -106,21 +106,16 @@ class Field:
         return self.dense(given) if self.packing.size <= MOST_DENSE else self.sparse(given)
 
 
-def _places(have: Dims, want: Dims) -> Array:
-    """For each element over `want`, the flat place of the element over `have` that it reads."""
-    return spread(np.arange(size_of(have)).reshape(shape_of(have)), have, want)
-
-
 def _partial(node: Node, arg: Node, values: dict[Node, Array]) -> Any:
     """The derivative of one operation in one argument, with no entry where it is zero."""
-    rows = _places(node.dims, node.dims)
+    rows = places(node.dims, node.dims)
     weights: Array = np.ones(())
     if node.op == "sum":
-        rows, columns = _places(node.dims, arg.dims), _places(arg.dims, arg.dims)
+        rows, columns = places(node.dims, arg.dims), places(arg.dims, arg.dims)
     elif node.op in ("pick", "shift"):
         # Run the operation on the places themselves, counted from 1 so that 0 means none.
         (read,) = evaluate(
-            [node], {a: values[a] for a in node.args} | {arg: _places(arg.dims, arg.dims) + 1}
+            [node], {a: values[a] for a in node.args} | {arg: places(arg.dims, arg.dims) + 1}
         )
         columns, weights = (read.astype(int) - 1).clip(0), (read > 0) * 1.0
     elif node.op == "matmul":
@@ -129,12 +124,12 @@ def _partial(node: Node, arg: Node, values: dict[Node, Array]) -> Any:
         axis = node.dims.index(pattern.dim)
         to, origin = pattern.entries()
         rows = np.moveaxis(rows, axis, -1)[..., to]
-        columns = np.moveaxis(_places(arg.dims, node.dims), axis, -1)[..., origin]
+        columns = np.moveaxis(places(arg.dims, node.dims), axis, -1)[..., origin]
         weights = spread(values[node.args[0]], node.args[0].dims, (*others, pattern.link))
     else:
         (slope,) = differentiate([node], dict.fromkeys(node.args, ZERO) | {arg: ONE})
         columns, weights = (
-            _places(arg.dims, node.dims),
+            places(arg.dims, node.dims),
             spread(evaluate([slope], values)[0], slope.dims, node.dims),
         )
     rows, columns, weights = (a.ravel() for a in np.broadcast_arrays(rows, columns, weights))

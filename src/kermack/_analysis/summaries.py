@@ -12,7 +12,7 @@ from kermack._analysis.cautions import counts_people
 from kermack._analysis.first_infections import FirstInfections, first_infections
 from kermack._engine.simulation import Runner, settings_of
 from kermack._language.dynamics import Dynamics
-from kermack._language.evaluate import evaluate
+from kermack._language.evaluate import evaluate, spread
 from kermack._language.graph import Array, Node, add_all, total
 from kermack._language.infection import find_infection
 
@@ -31,6 +31,29 @@ class Summary:
 
 
 def summarise(runner: Runner, per_100k: float = 5) -> Summary:
+    """Many lanes go a few at a time, so that memory stays small."""
+    size = max(
+        1,
+        10_000_000 // (len(search_grid(runner.dynamics)) * (2 + len(runner.dynamics.compartments))),
+    )
+    if (runner.lanes or 1) <= size:
+        return _summarise(runner, per_100k)
+    parts = [
+        _summarise(runner.part(first, size), per_100k)
+        for first in range(0, runner.lanes or 1, size)
+    ]
+    peaks = [
+        {n: np.concatenate([getattr(p, key)[n] for p in parts]) for n in parts[0].peak}
+        for key in ("peak", "peak_time")
+    ]
+    others = [
+        np.concatenate([getattr(p, key) for p in parts])
+        for key in ("share_infected", "duration", "threshold_time")
+    ]
+    return Summary(peaks[0], peaks[1], *others)
+
+
+def _summarise(runner: Runner, per_100k: float) -> Summary:
     dynamics, lanes = runner.dynamics, runner.lanes or 1
     infection = find_infection(dynamics)
     sizes = {name: total(c.size) for name, c in dynamics.compartments.items()}
@@ -51,11 +74,33 @@ def summarise(runner: Runner, per_100k: float = 5) -> Summary:
 
 
 def _share_infected(runner: Runner) -> Array:
-    counted = first_infections(runner.dynamics, find_infection(runner.dynamics))
+    dynamics, infection = runner.dynamics, find_infection(runner.dynamics)
+    counted = first_infections(dynamics, infection)
     times = np.array([0, runner.dynamics.description.timeline.duration])
-    traced = runner.trace(
-        counted.infections + counted.arrivals, times, counted.system, strict=False
-    )
+    if not runner.chance:
+        traced = runner.trace(
+            counted.infections + counted.arrivals, times, counted.system, strict=False
+        )
+        return ever_infected(runner, counted, traced)[0]
+    # A stochastic run does not know who has been infected before, so it needs nobody to be twice.
+    if len(counted.system.compartments) > len(dynamics.system.compartments):
+        return np.full(runner.lanes or 1, np.nan)
+    legs = [(t.leg, dynamics.tallies[t.flow]) for t in dynamics.transfers]
+    legs += [(jump.leg, jump.tally) for jump in dynamics.interventions.jumps]
+    ways = [
+        (leg.source and leg.source.name, leg.target and leg.target.name, tally)
+        for leg, tally in legs
+    ]
+    sick = set(infection.infected)
+    new = [
+        {t for a, b, t in ways if b in sick & set(own) and a not in sick}
+        for own in infection.communities
+    ]
+    born = [{t for a, b, t in ways if b in own and not a} for own in infection.communities]
+    nodes, dims = [add_all(tallies) for tallies in new + born], dynamics.description.dims
+    traced = [
+        spread(v, n.dims, dims) for n, v in zip(nodes, runner.trace(nodes, times), strict=True)
+    ]
     return ever_infected(runner, counted, traced)[0]
 
 
@@ -108,7 +153,7 @@ def _locate(
 ) -> tuple[list[Array], list[Array]]:
     """The time and value that each search picks, looking ever closer around a single run's picks."""
     times = search_grid(runner.dynamics)
-    zooms = 0 if runner.lanes or runner.dynamics.system.discrete else _ZOOMS
+    zooms = 0 if runner.lanes or runner.chance or runner.dynamics.system.discrete else _ZOOMS
     for zoom in range(zooms + 1):
         traced = runner.trace([node for node, _ in searches], times)
         places = [pick(values) for (_, pick), values in zip(searches, traced, strict=True)]

@@ -51,6 +51,7 @@ _PLAIN: dict[str, Callable[[_Point], Any]] = {
     "growth_rate": _Point.growth_rate,
     "herd_immunity": _Point.herd_immunity,
     "final_size": _Point.final_size,
+    "outbreak_probability": _Point.outbreak_probability,
     "multiplier": _Point.multiplier,
     "doses_per_year": lambda point: sum((point.doses() or {"": np.nan}).values()),
     "K": lambda point: getattr(point.chaos(), "K", None),

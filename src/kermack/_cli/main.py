@@ -87,6 +87,12 @@ def simulate(
     method: Annotated[str | None, Option(help="Replace the file's [solver] method.")] = None,
     draws: Annotated[int | None, Option(help="Run this many samples of the priors.")] = None,
     no_priors: Annotated[bool, Option("--no-priors", help="Keep the values as written.")] = False,
+    sampling: Annotated[
+        str, Option(help="How priors are drawn: random, sobol or latin.")
+    ] = "random",
+    network: Annotated[
+        Path | None, Option(metavar="FILE", help="Run on this list of contacts.")
+    ] = None,
     outputs: Annotated[
         list[str] | None, Option("--output", metavar="NAME", help="Keep only these series.")
     ] = None,
@@ -110,9 +116,65 @@ def simulate(
         threads=threads,
         outputs=outputs,
         priors=not no_priors,
+        sampling=sampling,
+        network=network,
+        keep=False,
     )
     result._per_100k = per_100k
-    output.deliver(result, json, out, model._inputs)
+    output.deliver(result, json, out, [*model._inputs, *filter(None, [network])])
+
+
+@app.command()
+def sensitivity(
+    file: File,
+    result: Annotated[
+        str, Option(help="Such as share_infected, peak[I] or R0.")
+    ] = "share_infected",
+    draws: Annotated[int, Option(help="The base sample; best a power of two.")] = 1024,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Say which priors a result's uncertainty comes from."""
+    model = model_of(file, settings, data, where)
+    output.deliver(
+        model.sensitivity(result, draws=draws, seed=seed, threads=threads), json, out, model._inputs
+    )
+
+
+@app.command()
+def outbreak(
+    degrees: Annotated[
+        str | None,
+        Option(
+            help="Contacts a head: poisson(3), negbin(3, 0.5), powerlaw(2.5, 1, 100) or 1:0.5,4:0.5."
+        ),
+    ] = None,
+    network: Annotated[Path | None, Option(metavar="FILE", help="A list of contacts.")] = None,
+    offspring: Annotated[
+        str | None, Option(help="Infections by one case, written like --degrees.")
+    ] = None,
+    transmissibility: Annotated[
+        float | None, Option(help="The chance that a contact infects.")
+    ] = None,
+    edge_rate: Annotated[
+        float | None, Option(help="The rate of infection along one contact.")
+    ] = None,
+    recovery: Annotated[float | None, Option(help="The rate of recovery.")] = None,
+    seeded: Annotated[float, Option(help="The share infected at first, for the course.")] = 1e-4,
+    introductions: Annotated[int, Option(help="The number of first cases.")] = 1,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Give the chance and size of an outbreak, from contacts or superspreading."""
+    given = {key: value for key, value in locals().items() if key not in ("out", "json")}
+    from kermack._facade.outbreak import outbreak as find
+
+    output.deliver(find(**given), json, out, filter(None, [network]))
 
 
 @app.command()

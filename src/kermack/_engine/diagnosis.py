@@ -88,6 +88,20 @@ def _bad_rate(
     if status == Status.NEGATIVE and size < 0 and np.isfinite(size):
         return _negative(dynamics, lowest, f"{element} falls to {size:.4g} at {when}", rates)
 
+    backward = [t for t in transfers if (rates[t] < 0).any()]
+    if dynamics.tables.solver.method in ("exact", "binomial") and (
+        backward or status == Status.NEGATIVE
+    ):
+        if not backward:
+            return (
+                "interventions",
+            ), f"A pulse at {when} moves shares that add up to more than 1. Lower them."
+        return (
+            ("flows", backward[0].flow),
+            f"The rate of '{backward[0].flow}' is negative at {when}, and a stochastic run "
+            f"cannot move people backwards. Write a flow for each direction.",
+        )
+
     def pace(rate: Array) -> float:
         return float(np.nan_to_num(np.abs(rate), nan=np.inf).max())
 

@@ -5,11 +5,16 @@ neither the number of draws, the threads, nor the other parameters in the file.
 """
 
 import hashlib
+import warnings
 
 import numpy as np
 
+from kermack._errors import KermackError, suggest
 from kermack._language.description import Description
 from kermack._language.graph import Array, Node
+from kermack._language.parameters import Parameter
+
+SAMPLINGS = ("random", "sobol", "latin")
 
 
 def stream(seed: int, name: str) -> np.random.Generator:
@@ -18,14 +23,51 @@ def stream(seed: int, name: str) -> np.random.Generator:
 
 
 def draw_priors(
-    description: Description, draws: int, seed: int, fitted: bool = False
+    description: Description, draws: int, seed: int, fitted: bool = False, sampling: str = "random"
 ) -> dict[Node, Array]:
     """Values by draw for each parameter that has a prior; once `fitted`, only for those not free."""
+    chosen = with_priors(description, fitted)
+    if sampling not in SAMPLINGS:
+        raise KermackError(
+            f"There is no sampling '{sampling}'. {suggest(sampling, SAMPLINGS, 'samplings')}"
+        )
+    if sampling == "random" or not chosen:
+        shares = [
+            stream(seed, f"prior of {p.name}").random((draws, int(mask.sum())))
+            for p, mask in chosen
+        ]
+        return at_shares(chosen, np.hstack([np.zeros((draws, 0)), *shares]))
+    from scipy.stats import qmc
+
+    count = sum(int(mask.sum()) for _, mask in chosen)
+    if count > qmc.Sobol.MAXDIM:
+        raise KermackError(
+            f"{sampling} sampling takes {qmc.Sobol.MAXDIM:,} values at most. Use random."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the count is no power of two
+        engine = (qmc.Sobol if sampling == "sobol" else qmc.LatinHypercube)(
+            count, rng=stream(seed, sampling)
+        )
+        return at_shares(chosen, engine.random(draws))
+
+
+def with_priors(description: Description, fitted: bool = False) -> list[tuple[Parameter, Array]]:
+    """In order of name, each parameter that is drawn, and which of its elements are."""
+    masks = [
+        (p, p.drawn & ~p.free if fitted else p.drawn)
+        for _, p in sorted(description.parameters.items())
+    ]
+    return [(parameter, mask) for parameter, mask in masks if mask.any()]
+
+
+def at_shares(chosen: list[tuple[Parameter, Array]], shares: Array) -> dict[Node, Array]:
+    """The quantiles of the priors, from a column of shares for each element."""
     values = {}
-    for name, parameter in description.parameters.items():
-        chosen = parameter.drawn & ~parameter.free if fitted else parameter.drawn
-        if parameter.prior and chosen.any():
-            shares = stream(seed, f"prior of {name}").random((draws, *chosen.shape))
-            drawn = parameter.prior.quantile(shares.clip(1e-17))
-            values[parameter.node] = np.where(chosen, drawn, parameter.values)
+    for parameter, mask in chosen:
+        assert parameter.prior
+        own, shares = np.split(shares, [mask.sum()], axis=1)
+        flat = np.tile(parameter.values.ravel(), (len(own), 1))
+        flat[:, mask.ravel()] = parameter.prior.quantile(own.clip(1e-16, 1 - 1e-16))
+        values[parameter.node] = flat.reshape(len(own), *mask.shape)
     return values

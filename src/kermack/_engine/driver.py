@@ -7,6 +7,7 @@ depends on nothing but its own inputs.
 import math
 
 from kermack._engine import stepping
+from kermack._engine.chance import ChanceRun
 from kermack._engine.equations import Equations
 from kermack._engine.ir import INT, POINTER, REAL, Local, Memory, Module, Value
 from kermack._engine.layout import Control, Frame, Layout, Status
@@ -28,6 +29,7 @@ ARGUMENTS = {
     "values": POINTER,
     "row_stride": INT,
     "reports": POINTER,  # by lane: status, time and steps
+    "streams": POINTER,  # by lane: four words of random state
     "cancelled": POINTER,
 }
 REVIEW_EVERY = 4096  # steps between looks at the pace
@@ -60,7 +62,14 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
             values=Memory(named["values"], REAL) + block * width * named["time_count"],
             row_stride=named["row_stride"],
         )
-        _Block(frame, equations, Recorder(frame, outputs)).run(named["cancelled"])
+        if layout.system.method:
+            for word in range(4):
+                (frame.work + layout.random).viewed(INT)[word] = Memory(named["streams"], INT)[
+                    block * 4 + word
+                ]
+            ChanceRun(frame, equations, outputs).run(named["cancelled"])
+        else:
+            _Block(frame, equations, Recorder(frame, outputs)).run(named["cancelled"])
         with function.count(0, width) as lane, function.count(0, 3) as i:
             Memory(named["reports"], REAL)[(block * width + lane) * 3 + i] = scalars[
                 i * width + lane

@@ -12,7 +12,7 @@ Indices = dict[Dim, Value]
 Assignment = tuple[Node, Dims, Memory]
 
 # These read their first argument at other indices than their own.
-_GATHERING = ("sum", "greatest", "pick", "shift", "matmul")
+_GATHERING = ("sum", "greatest", "pick", "shift", "matmul", "by_link")
 _ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "+": Value.__add__,
     "-": Value.__sub__,
@@ -127,6 +127,10 @@ class Emitter:
                 place = at[node.data]
                 before = self._read(node.args[0], at | {node.data: (place - 1).max(0)})
                 return (place > 0).choose(before, 0)
+            case "by_link":
+                pattern = node.data
+                columns = self.pattern(pattern) + (pattern.dim.size + 1 + 2 * pattern.link.size)
+                return self._read(node.args[0], at | {pattern.dim: columns[at[pattern.link]]})
             case "matmul":
                 return self._matmul(node, at)
         args = [self._read(arg, at, here) for arg in node.args]

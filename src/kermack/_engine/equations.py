@@ -6,6 +6,7 @@ from functools import reduce
 
 from kermack._engine.ir import POINTER, REAL, Function, Local, Memory, Module, Value, vector
 from kermack._engine.layout import Control, Frame, Layout, Status
+from kermack._engine.moves import Table, emit_scatter
 from kermack._language.graph import ZERO, apply, greatest, lift, size_of
 from kermack._language.system import LAG, Event
 
@@ -19,13 +20,19 @@ class Equations:
     begin: Function  # (): fills the starting state
     settle: Function  # (lanes): makes every event that is due, then refreshes the first slope
     watch: Function | None  # (time, state): in which lanes a watched event is due
+    scatter: Function | None  # see emit_scatter
 
 
 def emit_equations(module: Module, layout: Layout) -> Equations:
     rates = _rates(module, layout)
     refresh = _refresh(module, layout, rates)
+    scatter = emit_scatter(module, layout) if layout.system.method else None
     return Equations(
-        rates, _begin(module, layout), _settle(module, layout, refresh), _watch(module, layout)
+        rates,
+        _begin(module, layout),
+        _settle(module, layout, refresh, scatter),
+        _watch(module, layout),
+        scatter,
     )
 
 
@@ -80,7 +87,9 @@ def _watch(module: Module, layout: Layout) -> Function | None:
     return frame.function.finish(frame.compute(due, time, Memory(pointer, kind)))
 
 
-def _settle(module: Module, layout: Layout, refresh: Function) -> Function:
+def _settle(
+    module: Module, layout: Layout, refresh: Function, scatter: Function | None
+) -> Function:
     frame = Frame(module, layout, "settle", vector(REAL, layout.width))
     function, events, work = frame.function, layout.system.events, frame.work
     lanes, time = frame.arguments[0].differs(0), work[Control.TIME]
@@ -94,7 +103,13 @@ def _settle(module: Module, layout: Layout, refresh: Function) -> Function:
         for number, event in enumerate(events):
             firing = lanes & frame.running() & frame.compute(greatest(event.due), time).differs(0)
             with function.when(firing.any()):
+                table = Table(frame, event.channels) if scatter else None
+                if table:
+                    table.fill(time)
                 _fire(frame, event, firing, refresh)
+                if table and scatter:
+                    numbers = map(function.integer, (layout.tables[event.channels], table.count))
+                    frame.call(scatter, *numbers, function.constant(REAL, 0))
                 fired.set(firing.choose(1, fired.get()))
                 work[Control.LAST_EVENT] = firing.choose(number, work[Control.LAST_EVENT])
         again = fired.get().differs(0)

@@ -72,6 +72,18 @@ class Value:
     def __or__(self, other: Value) -> Value:
         return self._binary("", "or", other)
 
+    def __xor__(self, other: Value) -> Value:
+        return self._binary("", "xor", other)
+
+    def __lshift__(self, places: int) -> Value:
+        return self._binary("", "shl", places)
+
+    def __rshift__(self, places: int) -> Value:
+        return self._binary("", "lshr", places)
+
+    def rotated(self, places: int) -> Value:
+        return (self << places) | (self >> (64 - places))
+
     def __invert__(self) -> Value:
         return self._binary("", "xor", 1)
 
@@ -116,6 +128,15 @@ class Value:
 
     def math(self, name: str, *others: Value) -> Value:
         return self.function.intrinsic(self.kind, name, [self.kind], self, *others)
+
+    def library(self, name: str) -> Value:
+        """A function of the C library that LLVM has no instruction for."""
+        self.function.module.declarations[name] = f"declare double @{name}(double) memory(none)"
+        return self.function.emit(REAL, f"call double @{name}({self})")
+
+    def only(self) -> Value:
+        """The number in a vector of one lane."""
+        return self.function.emit(_parts(self.kind)[1], f"extractelement {self}, i64 0")
 
     def cast(self, code: str, element: str) -> Value:
         kind = _with_element(self.kind, element)

@@ -8,8 +8,8 @@ import numpy as np
 from kermack._engine.emit import Assignment, Emitter
 from kermack._engine.ir import INT, POINTER, REAL, Function, Memory, Module, Value, vector
 from kermack._engine.tableau import EULER, TSITOURAS
-from kermack._language.graph import TIME, Node, Pattern, size_of, walk
-from kermack._language.system import INSTANT, System, Variable, slope_of
+from kermack._language.graph import TIME, Array, Node, Pattern, size_of, walk
+from kermack._language.system import INSTANT, Channels, End, System, Variable, slope_of
 
 
 class Status(IntEnum):
@@ -53,10 +53,9 @@ class Layout:
 
         self.patterns: dict[Pattern, int] = {}
         for node in nodes:
-            if node.op == "matmul":
+            if node.op in ("matmul", "by_link"):
                 used = sum(len(pattern.packed) for pattern in self.patterns) // 8
                 self.patterns.setdefault(node.data, used)
-        self.indices = np.frombuffer(b"".join(p.packed for p in self.patterns) or bytes(8), "i8")
 
         # Places in a state: compartments, their changes, tallies, their changes, then modes.
         self.offsets: dict[Node, int] = {}
@@ -69,11 +68,44 @@ class Layout:
         self.counted = self.driving + cells(system.tallies)
         self.moving = cells(system.moving)
 
-        self.state, self.trial = self.reserve(self.length), self.reserve(self.length)
+        # The cell past a state's end stands for outside, where channels start or end nowhere.
+        self.state, self.trial = self.reserve(self.length + 1), self.reserve(self.length)
         self.between = self.reserve(self.length if system.events else 0)
         self.slopes = [self.reserve(self.length) for _ in range(len(self.tableau.nodes) + 1)]
         self.floors = self.reserve(self.compartments)
         self.prepared = {node: self.reserve(size_of(node.dims)) for node in _steady_parts(system)}
+
+        self.random = self.reserve(4)
+        groups = (
+            [system.channels, *(event.channels for event in system.events)] if system.method else []
+        )
+        self.rows = {channels: self._rows(channels) for channels in groups}
+        self.amounts = self.reserve(max(map(len, self.rows.values()), default=0))
+        packed = [pattern.packed for pattern in self.patterns]
+        self.tables: dict[tuple[Channels, ...], int] = {}
+        for channels, rows in self.rows.items():
+            self.tables[channels] = sum(map(len, packed)) // 8
+            packed.append(rows.tobytes())
+        self.indices = np.frombuffer(b"".join(packed) + bytes(32), "i8")
+
+    def _rows(self, channels: tuple[Channels, ...]) -> Array:
+        """Each channel's number, source, target and tally. To be drawn together, they go by source."""
+
+        def cells(end: End | None, count: int) -> Array:
+            known = end and end.state in self.offsets
+            return (
+                self.offsets[end.state] + np.frombuffer(end.cells, "i8")
+                if end and known
+                else np.full(count, self.length)
+            )
+
+        parts = [
+            [cells(end, size_of(c.dims)) for end in (c.source, c.target, c.tally)] for c in channels
+        ]
+        ends = np.hstack([np.zeros((3, 0), np.int64), *parts])
+        rows = np.vstack([np.arange(ends.shape[1]), ends]).T.astype("i8")
+        singly = self.system.method == "exact" and channels is self.system.channels
+        return rows if singly else rows[np.argsort(rows[:, 1], kind="stable")]
 
     def reserve(self, count: int) -> int:
         self.size += count
@@ -82,7 +114,7 @@ class Layout:
 
 def _steady_parts(system: System) -> list[Node]:
     """The largest parts of the rates that only an event can change."""
-    rates = [variable.rate for variable in system.moving]
+    rates = [variable.rate for variable in system.moving] + [c.amount for c in system.channels]
     parts = rates + [arg for node in walk(rates) if not node.steady for arg in node.args]
     return [node for node in dict.fromkeys(parts) if node.steady and node.args]
 

@@ -36,6 +36,7 @@ class Problem:
     outputs: tuple[Node, ...]
     settings: Settings
     start: float = 0.0
+    streams: Array | None = None  # for a stochastic system, each lane's random state
     explicit: bool = False  # never hand it to the implicit solver for being slow
 
     @property

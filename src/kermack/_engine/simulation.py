@@ -1,14 +1,18 @@
 """Running a model's equations, and reading any expression off the run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from kermack._engine.diagnosis import explain
+from kermack._engine.draws import stream
 from kermack._engine.problem import Problem, Settings, Solution
+from kermack._engine.randomness import streams
 from kermack._engine.solve import solve
 from kermack._errors import KermackError, suggest
+from kermack._language.channels import stochastic
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, spread
 from kermack._language.expressions import plain
@@ -24,7 +28,9 @@ def settings_of(dynamics: Dynamics) -> Settings:
     longest = solver.step or np.inf
     if system.discrete:
         longest = solver.step or 1.0
-    elif not solver.step and _depends_on_time(system):
+    elif solver.method != "ode" or not solver.step:
+        longest = np.inf
+    if np.isinf(longest) and _depends_on_time(system):
         # Nothing else would make the solver look at a brief change in a quiet stretch.
         longest = min(timeline.day, timeline.duration / 100)
     if timeline.duration / longest > MOST_STEPS:
@@ -59,6 +65,12 @@ def by_lane_and_time(inputs: Mapping[Node, Array]) -> dict[Node, Array]:
     }
 
 
+class Chance(NamedTuple):
+    method: str
+    seed: int
+    first: int = 0  # the number of the first lane's draw
+
+
 @dataclass(frozen=True, eq=False)
 class Runner:
     """A model with values for its inputs. Those with an extra first axis differ by lane."""
@@ -67,6 +79,7 @@ class Runner:
     inputs: Mapping[Node, Array]
     lanes: int | None = None
     threads: int | None = None
+    chance: Chance | None = None
 
     @classmethod
     def of(
@@ -75,14 +88,39 @@ class Runner:
         values: Mapping[Node, Array] | None = None,
         lanes: int | None = None,
         threads: int | None = None,
+        seed: int | None = None,
     ) -> "Runner":
-        return cls(dynamics, {**dynamics.inputs, **(values or {})}, lanes, threads)
+        """A model whose method is stochastic runs so only when it is given a `seed`."""
+        random = seed is not None and dynamics.tables.solver.method in ("exact", "binomial")
+        chance = Chance(dynamics.tables.solver.method, seed or 0) if random else None
+        return cls(dynamics, {**dynamics.inputs, **(values or {})}, lanes, threads, chance)
+
+    def part(self, first: int, count: int) -> "Runner":
+        """For `count` of the lanes, from `first` on."""
+        count = min(count, (self.lanes or 1) - first)
+        inputs = {
+            n: v[first : first + count] if np.ndim(v) > len(n.dims) else v
+            for n, v in self.inputs.items()
+        }
+        chance = self.chance and self.chance._replace(first=self.chance.first + first)
+        return replace(self, inputs=inputs, lanes=count, chance=chance)
 
     def solve(
         self, outputs: tuple[Node, ...], times: Array, system: System | None = None
     ) -> Solution:
-        system = system or self.dynamics.system.keeping(set(walk(outputs)))
-        problem = Problem(system, self.inputs, times, outputs, settings_of(self.dynamics))
+        whole, settings, words = self.dynamics.system, settings_of(self.dynamics), None
+        if chance := self.chance:
+            whole = stochastic(self.dynamics, chance.method)
+            words = streams(
+                int(stream(chance.seed, "chance").integers(2**63)),
+                chance.first + np.arange(self.lanes or 1),
+            )
+            step = self.dynamics.tables.solver.step or 1.0
+            settings = (
+                replace(settings, longest_step=step) if chance.method == "binomial" else settings
+            )
+        system = system or whole.keeping(set(walk(outputs)))
+        problem = Problem(system, self.inputs, times, outputs, settings, streams=words)
         return solve(problem, self.lanes, self.threads)
 
     def check(self, solution: Solution) -> None:

@@ -21,7 +21,7 @@ from kermack._language.graph import Array, shape_of, size_of
 
 def solve(problem: Problem, lanes: int | None = None, threads: int | None = None) -> Solution:
     """Solve for each of `lanes` sets of inputs, or with the leanest code for a single one."""
-    width = 1 if lanes is None else lane_width(problem)
+    width = 1 if lanes is None or problem.system.method else lane_width(problem)
     lanes = lanes or 1
     job = _Job(problem, compiled(problem.system, width), lanes)
     job.run(threads or available_threads())
@@ -29,7 +29,7 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
     status, implicit = job.reports[:lanes, Control.STATUS], np.zeros(lanes, bool)
     failure = None
     for lane in np.flatnonzero(status != Status.DONE).tolist():
-        small = job.kernel.layout.driving <= MOST_STIFF_STATES
+        small = job.kernel.layout.driving <= MOST_STIFF_STATES and not problem.system.method
         implicit[lane] = small and status[lane] in (Status.STIFF, Status.STALLED)
         found = None
         if implicit[lane]:
@@ -133,7 +133,7 @@ class _Job:
 
     def run(self, threads: int) -> None:
         """The work is on other threads, so that this one stays free to hear Ctrl-C."""
-        size = max(1, min(32, self.blocks // (4 * threads)))
+        size = max(1, min(512 // self.width, self.blocks // (8 * threads)))
         shares = iter([range(i, min(i + size, self.blocks)) for i in range(0, self.blocks, size)])
 
         def work() -> None:
@@ -185,5 +185,6 @@ class _Job:
             self.values[:, first:].ctypes.data,
             self.values.shape[1] * self.values.shape[2],
             self.reports[first:].ctypes.data,
+            None if self.problem.streams is None else self.problem.streams[first:].ctypes.data,
             self.cancelled.ctypes.data,
         )

@@ -105,7 +105,8 @@ class Analysis(Result):
 
     @property
     def outbreak_probability(self) -> float | None:
-        return None
+        """That the infected of the file's start begin a large outbreak."""
+        return self._analyser.outbreak_probability()
 
     @property
     def elasticities(self) -> dict[str, float] | None:

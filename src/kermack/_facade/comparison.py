@@ -68,6 +68,8 @@ class Comparison(Result):
         return {"scenarios": scenarios, "draws": self._contrast.draws}
 
     def _listings(self) -> list[Listing]:
+        if self._runs["baseline"]._draws:
+            return listings.averted(self._contrast)
         summaries = {name: run._summary for name, run in self._runs.items()}
         dynamics = self._runs["baseline"]._dynamics
         return listings.averted(self._contrast) + listings.epidemics(dynamics, summaries, PER_100K)

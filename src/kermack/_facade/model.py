@@ -7,7 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from kermack._engine.draws import draw_priors
+from kermack._engine.draws import draw_priors, with_priors
+from kermack._engine.ensemble import streamed
 from kermack._engine.simulation import Paths, Runner, series_nodes
 from kermack._engine.solve import check_memory
 from kermack._errors import KermackError, suggest
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from kermack._facade.comparison import Comparison
     from kermack._facade.fit import Fit
     from kermack._facade.report import Report
+    from kermack._facade.sensitivity import Sensitivity
     from kermack._facade.sweep import Sweep
 
 
@@ -95,26 +97,65 @@ class Model:
         threads: int | None = None,
         outputs: Sequence[str] | None = None,
         priors: bool = True,
+        sampling: str = "random",
+        network: Any = None,
+        keep: bool = True,
     ) -> Simulation:
-        """Run the values as written or, with `draws`, that many samples of every prior."""
-        draws, seed, threads = (
-            whole("draws", draws, 1),
-            whole("seed", seed, 0),
-            whole("threads", threads, 1),
-        )
+        """Run the values as written or, with `draws`, that many samples of every prior.
+
+        `sampling` is random, sobol or latin. A `network` makes each of its nodes a person. Unless
+        `keep`, draws are summarised as they are made, in bounded memory.
+        """
+        draws, seed = whole("draws", draws, 1), whole("seed", seed, 0)
         dynamics = self._solved_by(method)
         names = [outputs] if isinstance(outputs, str) else outputs
-        values, notes = {}, []
-        if draws:
-            cells = len(series_nodes(dynamics, names)) * size_of(self._description.dims)
-            size = 8.0 * draws * cells * len(self._description.timeline.times())
-            check_memory(size, "Ask for fewer draws or outputs, or raise 'every' in [time].")
-            values = draw_priors(self._description, draws, seed) if priors else {}
-            if not values:
-                notes.append("No parameter is drawn from a prior, so every draw is the same.")
-        return Simulation(
-            Paths.of(Runner.of(dynamics, values, draws, threads), names), tuple(notes)
+        cells = len(series_nodes(dynamics, names)) * size_of(self._description.dims)
+        drawn = sum(parameter.values.size for parameter, _ in with_priors(self._description))
+        whole_paths = (
+            cells * len(self._description.timeline.times()) * (keep or network is not None)
         )
+        mend = "Ask for fewer draws or outputs, or summarise as you go with keep=False."
+        check_memory(
+            8.0 * (draws or 1) * (whole_paths + 3 * drawn + 3 * len(series_nodes(dynamics, names))),
+            mend,
+        )
+        values = (
+            draw_priors(self._description, draws, seed, False, sampling) if draws and priors else {}
+        )
+        runner = Runner.of(dynamics, values, draws, whole("threads", threads, 1), seed)
+        if network is not None:
+            from kermack._engine.graphs import Graph
+            from kermack._engine.network import on_network
+
+            paths = on_network(runner, Graph.of(network), seed)
+            return Simulation(
+                replace(
+                    paths,
+                    series={n: paths.series[n] for n in names or paths.series if n in paths.series},
+                ),
+                on_network=True,
+            )
+        same = draws and not values and not runner.chance
+        notes = ("No parameter is drawn from a prior, so every draw is the same.",) if same else ()
+        if draws and not keep:
+            paths, digest = streamed(runner, names)
+            return Simulation(paths, notes, digest)
+        return Simulation(Paths.of(runner, names), notes)
+
+    def sensitivity(
+        self,
+        result: str = "share_infected",
+        *,
+        draws: int = 1024,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> "Sensitivity":
+        """Sobol indices of one result over the priors. It runs `draws` times (priors + 2)."""
+        from kermack._analysis.sensitivity import sobol_indices
+        from kermack._facade.sensitivity import Sensitivity
+
+        counts = whole("draws", draws, 2), whole("seed", seed, 0), whole("threads", threads, 1)
+        return Sensitivity(result, sobol_indices(self._dynamics, result, *counts))
 
     def analyse(
         self,

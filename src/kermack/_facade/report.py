@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kermack import _progress
+from kermack._engine.draws import with_priors
+from kermack._engine.simulation import Paths, Runner
 from kermack._errors import KermackError
 from kermack._facade.fit import Fit
 from kermack._facade.result import Result
+from kermack._facade.simulation import Simulation
 from kermack._files import write_all
 from kermack._language import printing
 from kermack._language.schema import plain
-from kermack._report import figures, findings, frames, implications
+from kermack._report import chance_figures, figures, findings, frames, implications
 from kermack._report.as_json import as_json
 from kermack._report.page import Picture, Section, page
 from kermack._report.words import Listing, number
@@ -83,17 +86,33 @@ class Report:
                 )
             )
 
-        run = self._results["simulation"] = (
-            fit.simulate() if fit else model.simulate(threads=threads)
+        at_estimate = (
+            model.set(dict(zip(fit._estimate.space.names, fit._estimate.values, strict=True)))
+            if fit
+            else model
         )
+        # Without a seed, even a stochastic model runs by its equations.
+        run = self._results["simulation"] = Simulation(Paths.of(Runner.of(at_estimate._dynamics)))
         self.findings += findings.of_run(model._dynamics, run._summary)
-        caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}."
-        pictures = [Picture("run", run.plot(), caption)]
-        if not fit and any(parameter.drawn.any() for parameter in description.parameters.values()):
-            names = list(description.tables.compartments)
-            ensemble = model.simulate(draws=400, seed=seed, threads=threads, outputs=names)
+        random = description.tables.solver.method in ("exact", "binomial")
+        caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}"
+        pictures = [Picture("run", run.plot(), caption + ", by the equations" * random + ".")]
+        if random or (not fit and with_priors(description)):
+            ensemble = self._results["draws"] = at_estimate.simulate(
+                draws=400, seed=seed, threads=threads, keep=False
+            )
+            ensemble._name = "draws"
             pictures.append(
-                Picture("draws", figures.run(ensemble._paths), "Over 400 draws from the priors.")
+                Picture(
+                    "draws", ensemble.plot(), "Over 400 draws. No single draw follows the median."
+                )
+            )
+            pictures.append(
+                Picture(
+                    "outcomes",
+                    chance_figures.outcomes(ensemble._paths),
+                    "Single draws, and the final size of each.",
+                )
             )
         # The table of scenarios has the baseline's epidemic already.
         tables = run._listings()[: 2 if description.tables.scenarios else None]
@@ -110,11 +129,6 @@ class Report:
             sections.append(
                 Section("Scenarios", [], [picture], [*comparison._listings(), self._changes()])
             )
-        at_estimate = (
-            model.set(dict(zip(fit._estimate.space.names, fit._estimate.values, strict=True)))
-            if fit
-            else model
-        )
         return [*sections, baseline, *self._analysis(at_estimate), *self._sweeps(at_estimate)]
 
     def _analysis(self, model: "Model") -> list[Section]:

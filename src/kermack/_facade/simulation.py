@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack._analysis.cautions import cautions
+from kermack._analysis.slips import standing_cautions
 from kermack._analysis.summaries import Summary, summarise
+from kermack._engine.ensemble import Digest, with_total
 from kermack._engine.simulation import Paths
 from kermack._errors import KermackError, suggest
 from kermack._facade.result import Result
@@ -27,12 +29,20 @@ PER_100K = 5.0
 class Simulation(Result):
     """One run, or one for each draw. A flow's entry is its total since the time before."""
 
-    def __init__(self, paths: Paths, notes: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        paths: Paths,
+        notes: tuple[str, ...] = (),
+        digest: Digest | None = None,
+        on_network: bool = False,
+    ) -> None:
+        self._streamed, self._on_network = digest, on_network
         self._paths, self._notes = paths, notes
         self._dynamics = paths.runner.dynamics
         self._description = self._dynamics.description
-        self._draws = paths.runner.lanes or 0
-        self._per_100k = PER_100K
+        self._held = paths.runner.lanes or 0
+        self._draws = next(iter(digest.moments.values())).count if digest else self._held
+        self._per_100k, self._name = PER_100K, "series"
 
     @property
     def time(self) -> Array:
@@ -41,10 +51,54 @@ class Simulation(Result):
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [*self._notes, *cautions(self._paths)]
+        if self._on_network:
+            return standing_cautions(self._dynamics)
+        sampled = (
+            f"Quantiles over time and figures are from the first {self._held:,} draws; "
+            f"all else is from all {self._draws:,}."
+        )
+        return [*self._notes, *[sampled] * (self._held < self._draws), *cautions(self._paths)]
+
+    def _check_whole(self) -> None:
+        if self._held < self._draws:
+            raise KermackError("Single draws were not kept. Use statistics(), or keep=True.")
+
+    @cached_property
+    def _digest(self) -> Digest:
+        return self._streamed or Digest().add(self._paths)
+
+    def statistics(self) -> "pd.DataFrame":
+        """Over the draws, by series, time and level: the mean, sd, least, greatest and quantiles."""
+        from kermack._report.frames import long_table
+
+        first = int(bool(self._description.strata))
+        return long_table(
+            self._paths,
+            {
+                key: {n: v[:, first:] for n, v in column.items()}
+                for key, column in self._statistics.items()
+            },
+        )
+
+    @cached_property
+    def _statistics(self) -> dict[str, dict[str, Array]]:
+        """Each by time and level, with the total first."""
+        moments = self._digest.moments
+        found = {
+            key: {n: getattr(m, key) for n, m in moments.items()}
+            for key in ("mean", "sd", "least", "greatest")
+        }
+        quantiles = {
+            n: np.quantile(with_total(v), QUANTILES, axis=0) for n, v in self._paths.series.items()
+        }
+        return found | {
+            f"q{share}": {n: q[i] for n, q in quantiles.items()}
+            for i, share in enumerate(QUANTILES)
+        }
 
     def __getitem__(self, name: str) -> Array:
         """A series by draw (if there are draws), time, then strata. "I[old]" picks a level."""
+        self._check_whole()
         name, labels = split_target(name)
         if name not in self._paths.series:
             raise KermackError(
@@ -63,6 +117,9 @@ class Simulation(Result):
         The threshold is `per_100k` infectious people in 100,000. Each value is a number, or an
         array by draw, and is NaN where it does not apply.
         """
+        self._check_whole()
+        if self._on_network:
+            raise KermackError("A run on a network has no summary. Take it from the series.")
         summary = (
             self._summary if per_100k == self._per_100k else summarise(self._paths.runner, per_100k)
         )
@@ -81,6 +138,7 @@ class Simulation(Result):
     def to_pandas(self) -> "pd.DataFrame":
         from kermack._report.frames import long_table
 
+        self._check_whole()
         return long_table(self._paths, {"value": self._paths.series}, self._draws)
 
     def to_xarray(self) -> "xr.Dataset":
@@ -104,59 +162,44 @@ class Simulation(Result):
 
         return figures.run(self._paths)
 
-    def _flat(self) -> dict[str, Array]:
-        """Each series' total, then each of its elements, by lane and time."""
-        flat = {}
-        for name, values in self._paths.series.items():
-            flat[name] = self._paths.total(name)
-            if self._description.strata:
-                elements = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
-                flat |= zip(element_names(name, self._description.strata), elements, strict=True)
-        return flat
+    def _named(self, series: dict[str, Array]) -> dict[str, Array]:
+        """Each series' total, then each of its levels."""
+        strata = self._description.strata
+        named: dict[str, Array] = {}
+        for name, values in series.items():
+            named.update(
+                zip([name] * bool(strata) + element_names(name, strata), values.T, strict=True)
+            )
+        return named
 
     def _json(self) -> dict[str, Any]:
-        flat = self._flat()
+        timeline = self._description.timeline
         found: dict[str, Any] = {"time": self.time}
-        if self._description.timeline.start:
-            found["dates"] = [self._description.timeline.say(time) for time in self.time]
+        if timeline.start:
+            found["dates"] = timeline.dates(self.time).astype("datetime64[D]").astype(str)
         if not self._draws:
+            series = self._named({n: with_total(v)[0] for n, v in self._paths.series.items()})
             return found | {
-                "series": {n: v[0] for n, v in flat.items()},
-                "summary": self.summary(self._per_100k),
+                "series": series,
+                "summary": None if self._on_network else self.summary(self._per_100k),
             }
-        statistics = _statistics(flat)
-        quantiles = {str(share): statistics[f"q{share}"] for share in QUANTILES}
-        return found | {
-            "draws": self._draws,
-            "series": statistics["mean"],
-            "sd": statistics["sd"],
-            "quantiles": quantiles,
-        }
+        named = {key: self._named(column) for key, column in self._statistics.items()}
+        by_path: dict[str, dict[str, Any]] = {}
+        for (name, statistic), parts in self._digest.by_path.items():
+            values = np.concatenate(parts)
+            ends = {"mean": values.mean(), "least": values.min(), "greatest": values.max()}
+            by_path.setdefault(name, {})[statistic] = ends | dict(
+                zip(map(str, QUANTILES), np.quantile(values, QUANTILES), strict=True)
+            )
+        found |= {"draws": self._draws, "series": named["mean"], "by_path": by_path}
+        found |= {key: named[key] for key in ("sd", "least", "greatest")}
+        return found | {"quantiles": {str(share): named[f"q{share}"] for share in QUANTILES}}
 
     def _listings(self) -> list[Listing]:
-        if self._draws:
-            return listings.run(self._paths, None)
+        if self._draws or self._on_network:
+            return listings.run(self._paths, self._digest, None)
         epidemic = listings.epidemics(self._dynamics, {"": self._summary}, self._per_100k)
-        return listings.run(self._paths, self._summary) + epidemic
+        return listings.run(self._paths, self._digest, self._summary) + epidemic
 
     def _frames(self) -> dict[str, "pd.DataFrame"]:
-        from kermack._report.frames import long_table
-
-        series = self._paths.series
-        return {
-            "series": long_table(
-                self._paths, _statistics(series) if self._draws else {"value": series}
-            )
-        }
-
-
-def _statistics(series: dict[str, Array]) -> dict[str, dict[str, Array]]:
-    quantiles = {name: np.quantile(values, QUANTILES, axis=0) for name, values in series.items()}
-    return {
-        "mean": {name: values.mean(0) for name, values in series.items()},
-        "sd": {name: values.std(0, ddof=int(len(values) > 1)) for name, values in series.items()},
-        **{
-            f"q{share}": {n: q[i] for n, q in quantiles.items()}
-            for i, share in enumerate(QUANTILES)
-        },
-    }
+        return {self._name: self.statistics() if self._draws else self.to_pandas()}

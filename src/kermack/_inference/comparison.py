@@ -14,7 +14,7 @@ from kermack._engine.simulation import Paths, Runner, series_nodes
 from kermack._inference.fitting import Estimate
 from kermack._inference.predictive import DRAWS, INTERVAL
 from kermack._language.dynamics import Dynamics
-from kermack._language.graph import Array, Node, total
+from kermack._language.graph import Array, total
 from kermack._language.infection import find_infection
 from kermack._language.scenarios import Scenario
 
@@ -68,7 +68,9 @@ def compare(
         if estimate
         else draw_priors(description, count, seed)
     )
-    count = count if drawn else 0
+    # A stochastic model has no one run at the estimate, so its draws stand for it by their mean.
+    random = dynamics.tables.solver.method in ("exact", "binomial")
+    count = max(count, 1) if random else count if drawn else 0
     infections = find_infection(dynamics).flows
     warnings = list(estimate.warnings) if estimate else []
     runs: dict[str, Paths] = {}
@@ -79,13 +81,14 @@ def compare(
         model = scenario.dynamics if scenario else dynamics
         at_estimate, by_draw = (scenario.changed(v) if scenario else v for v in (central, drawn))
         with scenario.named() if scenario else nullcontext():
-            runs[name] = Paths.of(Runner.of(model, at_estimate, None, threads))
+            many = Runner.of(model, {**at_estimate, **by_draw}, count, threads, seed)
+            runs[name] = Paths.of(many if random else Runner.of(model, at_estimate, None, threads))
         warnings += [
             warning if name == "baseline" else f"In the scenario '{name}': {warning}"
             for warning in cautions(runs[name])
             if warning not in warnings
         ]
-        lanes[name] = _over_draws(model, by_draw, count, threads, infections) if count else ({}, {})
+        lanes[name] = _over_draws(many, infections) if count else ({}, {})
 
     sound = np.all(
         [np.isfinite(v) for _, measures in lanes.values() for v in measures.values()], axis=0
@@ -102,7 +105,10 @@ def compare(
     branches = {}
     for name, paths in runs.items():
         own, base = (
-            {m: np.append(v, lanes[n][1][m][sound] if count else []) for m, v in points[n].items()}
+            {
+                m: np.append(v.mean(), lanes[n][1][m][sound] if count else [])
+                for m, v in points[n].items()
+            }
             for n in (name, "baseline")
         )
         with np.errstate(all="ignore"):
@@ -136,27 +142,17 @@ def _measures(series: Mapping[str, Array], dynamics: Dynamics) -> dict[Measure, 
 
 
 def _over_draws(
-    model: Dynamics,
-    values: Mapping[Node, Array],
-    count: int,
-    threads: int | None,
-    infections: tuple[str, ...],
+    runner: Runner, infections: tuple[str, ...]
 ) -> tuple[dict[str, Array], dict[Measure, Array]]:
     """Bands over time, and each measure by draw. Long runs take their bands from fewer draws."""
+    model, count = runner.dynamics, runner.lanes or 1
     nodes = {name: total(node) for name, node in series_nodes(model).items()}
     times = model.description.timeline.times()
     size = max(1, int(_MOST_VALUES / (len(nodes) * len(times))))
     bands: dict[str, Array] = {}
     parts = []
     for first in range(0, count, size):
-        lanes = min(size, count - first)
-        some = {
-            n: v[first : first + lanes] if np.ndim(v) > len(n.dims) else v
-            for n, v in values.items()
-        }
-        traced = Runner.of(model, some, lanes, threads).trace(
-            list(nodes.values()), times, strict=False
-        )
+        traced = runner.part(first, size).trace(list(nodes.values()), times, strict=False)
         series = with_infections(dict(zip(nodes, traced, strict=True)), infections)
         parts.append(_measures(series, model))
         sound = np.isfinite(traced[0][:, -1])

@@ -154,7 +154,9 @@ def quality(objective: Objective, values: Array, mode: Evaluation) -> Quality:
         residuals = noise.residuals(target.noise, observed, mean[0], spread[0] + scale)
         excess = float(np.mean(residuals**2))
         free = {parameter.node for parameter in objective.space.parameters}
-        sized = target.noise in noise.SQUARES or free & set(leaves([target.observation.spread], "input"))
+        sized = target.noise in noise.SQUARES or free & set(
+            leaves([target.observation.spread], "input")
+        )
         if excess > 1.5 + 6 / np.sqrt(count) and not sized:
             warnings.append(
                 f"'{name}' scatters about the fit {np.sqrt(excess):.2g} times "

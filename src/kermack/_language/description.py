@@ -58,7 +58,7 @@ class Description:
         _check_names(tables, document)
         files = Files(document.folder)
         with document.at("time"):
-            discrete = tables.solver.method != "ode"
+            discrete = tables.solver.method in ("euler", "binomial")
             timeline = Timeline.of(tables.time, tables.solver.step if discrete else None)
         strata = []
         for rank, (name, table) in enumerate(tables.strata.items()):

@@ -50,6 +50,11 @@ def spread(value: Array, have: Dims, want: Dims) -> Array:
     return np.broadcast_to(align(value, have, want), lead + shape_of(want))
 
 
+def places(have: Dims, want: Dims) -> Array:
+    """For each element over `want`, the flat place of the element over `have` that it reads."""
+    return spread(np.arange(math.prod(shape_of(have))).reshape(shape_of(have)), have, want)
+
+
 def evaluate(roots: Sequence[Node], given: Mapping[Node, ArrayLike]) -> list[Array]:
     """The value of each root. `given` holds the leaves, and may hold any other node."""
     values = evaluate_all(roots, given)
@@ -83,6 +88,15 @@ def compute(node: Node, args: Sequence[Array]) -> ArrayLike:
             moved = np.roll(spread(args[0], node.args[0].dims, node.dims), 1, axis)
             np.moveaxis(moved, axis, 0)[0] = 0
             return moved
+        case "by_link":
+            dim, link = node.data.dim, node.data.link
+            dims = tuple(sorted({*node.dims, dim} - {link}))
+            read = np.take(
+                spread(args[0], node.args[0].dims, dims),
+                node.data.entries()[1],
+                dims.index(dim) - len(dims),
+            )
+            return np.moveaxis(read, dims.index(dim) - len(dims), node.dims.index(link) - len(dims))
         case "matmul":
             return _matmul(node, *args)
     aligned = (

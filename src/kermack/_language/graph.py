@@ -44,7 +44,10 @@ def size_of(dims: Iterable[Dim]) -> int:
 
 @dataclass(frozen=True)
 class Pattern:
-    """Where a square matrix over `dim` has entries; their values lie along `link`."""
+    """Where a square matrix over `dim` has entries; their values lie along `link`.
+
+    `packed` is the three arrays of `compressed`, and then the column of each link.
+    """
 
     dim: Dim
     link: Dim
@@ -55,13 +58,18 @@ class Pattern:
         order = np.lexsort((columns, rows))
         starts = np.searchsorted(rows[order], np.arange(dim.size + 1))
         return cls(
-            dim, link, np.concatenate([starts, columns[order], order]).astype("i8").tobytes()
+            dim,
+            link,
+            np.concatenate([starts, columns[order], order, columns]).astype("i8").tobytes(),
         )
 
     def compressed(self) -> list[NDArray[np.int64]]:
         """Where each row starts; then, row by row, each entry's column and place along `link`."""
         first = self.dim.size + 1
-        return np.split(np.frombuffer(self.packed, "i8"), [first, first + self.link.size])
+        return np.split(
+            np.frombuffer(self.packed, "i8"),
+            [first, first + self.link.size, first + 2 * self.link.size],
+        )[:3]
 
     def entries(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The row and column of each place along `link`."""
@@ -228,6 +236,11 @@ def matmul(values: Node, pattern: Pattern, x: Node) -> Node:
     return _make("matmul", (values, x), pattern, dims)
 
 
+def by_link(x: Node, pattern: Pattern) -> Node:
+    """For each link of a matrix, the element of `x` in its column."""
+    return _make("by_link", (x,), pattern, {*x.dims, pattern.link} - {pattern.dim})
+
+
 _OPERATORS: dict[str, Callable[..., Node]] = {
     "+": Node.__add__,
     "-": Node.__sub__,
@@ -249,6 +262,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
             return pick(args[0], node.data, args[1])
         case "shift":
             return shift(args[0], node.data)
+        case "by_link":
+            return by_link(args[0], node.data)
         case "matmul":
             return matmul(args[0], node.data, args[1])
     return _OPERATORS[node.op](*args) if node.op in _OPERATORS else apply(node.op, *args)

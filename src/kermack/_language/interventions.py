@@ -42,6 +42,7 @@ class Jump:
     intervention: str
     leg: Leg
     people: Node
+    tally: Node
 
 
 class Interventions:
@@ -199,7 +200,7 @@ class Interventions:
                 changes[leg.source.state] -= people
             if leg.target:
                 changes[leg.target.state] += leg.arriving(people)
-            self.jumps.append(Jump(key[-1], leg, people))
+            self.jumps.append(Jump(key[-1], leg, people, tally))
         return {state: state + change for state, change in changes.items()}
 
     def _legs(self, key: Key, table: InterventionTable) -> Iterator[tuple[str, Leg]]:

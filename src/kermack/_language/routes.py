@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from kermack._errors import KermackError, shorten, suggest
 from kermack._language import graph
@@ -18,6 +19,14 @@ _END = rf"\s*(?:(\*|{NAME})\s*(?:{BRACKETS}\s*)?)?"
 _ROUTE = re.compile(rf"{_END}->{_END}(?::(.*))?", re.DOTALL)
 
 
+class Links(NamedTuple):
+    """Movement by a matrix: its entries off the diagonal, and their sum in each column."""
+
+    away: Node
+    pattern: graph.Pattern
+    leaving: Node
+
+
 @dataclass(frozen=True)
 class Leg:
     """People leave `source` at `rate`, in their own levels, and `carry` gives where they arrive."""
@@ -26,6 +35,8 @@ class Leg:
     target: Compartment | None
     rate: Node
     carry: Callable[[Node], Node]
+    to: tuple[tuple[Dim, int | str], ...] = ()
+    links: "Links | None" = None
 
     def arriving(self, leaving: Node, keeps_stage: bool = False) -> Node:
         assert self.target
@@ -54,21 +65,24 @@ class Route:
             target = source if self.target == "*" else compartments.get(self.target or "")
             if source is target and not self.to:
                 continue
-            for own_rate, spread in self._split(rate, registry):
+            for own_rate, links in self._split(rate, registry):
                 if source:
                     yield Leg(
-                        source, target, self._from(source, own_rate), partial(self._carry, spread)
+                        source,
+                        target,
+                        self._from(source, own_rate),
+                        partial(self._carry, links),
+                        self.to,
+                        links,
                     )
                 else:
                     yield Leg(None, target, self._born(own_rate), lambda people: people)
 
-    def _split(
-        self, rate: Quantity, registry: Registry
-    ) -> list[tuple[Node, Callable[[Node], Node]]]:
-        """For movement by a matrix: the rate of leaving each level, and how leavers spread out."""
+    def _split(self, rate: Quantity, registry: Registry) -> list[tuple[Node, Links | None]]:
+        """For movement by a matrix: the rate of leaving each level, and the links."""
         others = [dim for dim, place in self.to if place == "other"]
         if not others:
-            return [(plain(rate), lambda people: people)]
+            return [(plain(rate), None)]
         if not isinstance(rate, Matrix) or [p.dim for *_, p in rate.terms] != others * len(
             rate.terms
         ):
@@ -76,13 +90,13 @@ class Route:
                 f"Movement to 'other {others[0].name}' needs a matrix over that stratum in its "
                 "rate, with a row for each destination and a column for each origin."
             )
-        parts: list[tuple[Node, Callable[[Node], Node]]] = []
+        parts: list[tuple[Node, Links | None]] = []
         for factor, values, pattern in rate.terms:
             rows, columns = pattern.entries()
             name = f"off the diagonal of {graph.leaves([values], 'input')[0].data}"
             away = values * registry.constant(name, rows != columns, (pattern.link,))
             leaving = graph.matmul(away, pattern.transposed(), graph.ONE)
-            parts.append((factor * leaving, partial(_spread, away, pattern, leaving)))
+            parts.append((factor * leaving, Links(away, pattern, leaving)))
         return parts
 
     def _from(self, source: Compartment, rate: Node) -> Node:
@@ -93,12 +107,16 @@ class Route:
             rate = rate * less(index(dim), dim.size - 1) if level == "next" else rate
         return rate
 
-    def _carry(self, spread: Callable[[Node], Node], people: Node) -> Node:
+    def _carry(self, links: Links | None, people: Node) -> Node:
         for dim, place in self.to:
             if isinstance(place, int):
                 people = graph.total(people, [dim]) * apply("==", index(dim), place)
-            else:
-                people = graph.shift(people, dim) if place == "next" else spread(people)
+            elif place == "next":
+                people = graph.shift(people, dim)
+            elif links:
+                people = graph.matmul(
+                    links.away, links.pattern, people * apply("inverse", links.leaving)
+                )
         return people
 
     def _born(self, rate: Node) -> Node:
@@ -107,10 +125,6 @@ class Route:
             whole = graph.total(rate, [dim]) if dim in rate.dims else rate
             rate = whole * apply("==", index(dim), float(place))
         return rate
-
-
-def _spread(away: Node, pattern: graph.Pattern, leaving: Node, people: Node) -> Node:
-    return graph.matmul(away, pattern, people * apply("inverse", leaving))
 
 
 def parse_route(

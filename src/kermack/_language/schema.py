@@ -231,7 +231,7 @@ class SweepTable(Table):
 class SolverTable(Table):
     """How the equations are solved."""
 
-    method: Literal["ode", "euler"] = "ode"
+    method: Literal["ode", "euler", "exact", "binomial"] = "ode"
     step: Positive | None = None
     relative_tolerance: Annotated[float, Field(ge=1e-13, le=0.01)] = 1e-8
     absolute_tolerance: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0

@@ -9,6 +9,7 @@ from kermack._language.graph import (
     ONE,
     TIME,
     ZERO,
+    Dims,
     Node,
     apply,
     at_most,
@@ -36,6 +37,25 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class End:
+    """For each channel, an element of `state`, as packed 64-bit integers."""
+
+    state: Node
+    cells: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Channels:
+    """One channel for each element over `dims`. `amount` is a rate, or in a pulse, people."""
+
+    amount: Node
+    dims: Dims
+    source: End | None
+    target: End | None
+    tally: End | None
+
+
+@dataclass(frozen=True)
 class Event:
     """While `due` holds anywhere, all `updates` are made at once, from the values before them.
 
@@ -48,6 +68,7 @@ class Event:
     time: Node | None = None
     margin: Node | None = None
     lag: Node = ZERO
+    channels: tuple[Channels, ...] = ()  # in a stochastic system, the people that it moves
     key: Key = field(default=(), compare=False)
 
 
@@ -62,6 +83,8 @@ class System:
     discrete: bool = False
     compartment_changes: tuple[Variable, ...] = ()
     tally_changes: tuple[Variable, ...] = ()
+    method: str = ""  # exact or binomial, for a system that moves people along `channels`
+    channels: tuple[Channels, ...] = ()
 
     @property
     def moving(self) -> tuple[Variable, ...]:
@@ -76,7 +99,8 @@ class System:
         for event in self.events:
             nodes += [event.due, event.lag, *(value for _, value in event.updates)]
             nodes += [event.time] if event.time else []
-        return nodes
+            nodes += [own.amount for own in event.channels]
+        return nodes + [own.amount for own in self.channels]
 
     def with_modes(self, modes: Mapping[Node, Variable], also_read: list[Node]) -> "System":
         """The system with those of `modes` that matter, and without events that change no other."""

@@ -160,7 +160,7 @@ def scenarios(contrast: Contrast) -> Figure:
                 whole = np.isclose(np.diff(baseline.time, prepend=0), timeline.every)
                 shown = whole if name not in dynamics.compartments and whole.any() else slice(None)
                 x = style.over_time(panel, timeline, baseline.time[shown])
-                (entries[scenario],) = panel.plot(x, series[name][0, shown], **look)
+                (entries[scenario],) = panel.plot(x, series[name].mean(0)[shown], **look)
                 if branch.bands:
                     style.band(panel, x, branch.bands[name][:, shown], look["color"], 0.13)
         for panel in axes:

@@ -74,7 +74,7 @@ def differences(contrast: Contrast) -> pd.DataFrame:
 
 def scenarios(contrast: Contrast) -> pd.DataFrame:
     frames = {
-        name: long_table(b.paths, {"value": b.paths.series})
+        name: long_table(b.paths, {"value": {n: v.mean(0) for n, v in b.paths.series.items()}})
         for name, b in contrast.branches.items()
     }
     return pd.concat(frames, names=["scenario"]).reset_index(0).reset_index(drop=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kermack._analysis.summaries import Summary
+from kermack._engine.ensemble import Digest
 from kermack._engine.simulation import Paths
 from kermack._inference.comparison import INFECTIONS, Contrast, Measure, Span
 from kermack._inference.fitting import Estimate
@@ -59,22 +60,24 @@ def _spread(values: Array) -> str:
     return f"{number(median)} ({between(number(lower), number(upper))})"
 
 
-def run(paths: Paths, summary: Summary | None) -> list[Listing]:
+def run(paths: Paths, digest: Digest, summary: Summary | None) -> list[Listing]:
     """Without a summary, peaks are those of each path at the output times."""
     dynamics = paths.runner.dynamics
     timeline = dynamics.description.timeline
+    found = {key: np.concatenate(parts) for key, parts in digest.by_path.items()}
+    for name in summary.peak if summary else ():
+        found |= {(name, key): getattr(summary, key)[name] for key in ("peak", "peak_time")}
     sizes, counts = [], []
     for name in paths.series:
-        values = paths.total(name)
         if name in dynamics.tallies:
-            counts.append([name, _spread(values.sum(1))])
+            counts.append([name, _spread(found[name, "total"])])
             continue
-        exact = summary if summary and name in summary.peak else None
-        peak = exact.peak[name] if exact else values.max(1)
-        time = exact.peak_time[name] if exact else paths.time[values.argmax(1)]
-        when = moment(timeline, float(np.median(time)))
-        sizes.append([name, _spread(values[:, 0]), _spread(peak), when, _spread(values[:, -1])])
-    draws = paths.runner.lanes
+        when = moment(timeline, float(np.median(found[name, "peak_time"])))
+        start = number(float(np.median(paths.total(name)[:, 0])))
+        sizes.append(
+            [name, start, _spread(found[name, "peak"]), when, _spread(found[name, "final"])]
+        )
+    draws = paths.runner.lanes and next(iter(digest.moments.values())).count
     note = f"Medians and 95% ranges over {draws:,} draws." if draws else ""
     on = "on" if timeline.start else timeline.unit
     return [

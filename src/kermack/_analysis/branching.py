@@ -1,0 +1,61 @@
+"""The chance that the file's first cases start an outbreak, by the model's own branching process."""
+
+import numpy as np
+
+from kermack._analysis.cautions import counts_people
+from kermack._analysis.generations import NoAnswer
+from kermack._analysis.jacobians import MOST_DENSE, Field
+from kermack._analysis.reproduction import Reproduction
+from kermack._language.graph import add_all
+
+
+def outbreak_probability(reproduction: Reproduction) -> float:
+    """Among the uninfected of the file's start. In a model of shares, it is for one case."""
+    invasion, dynamics = reproduction.invasion, reproduction.invasion.dynamics
+    start = dynamics.start()
+    seeds = invasion.infected.read(start)
+    if dynamics.system.discrete or not seeds.any() or invasion.infected.size > MOST_DENSE:
+        raise NoAnswer(
+            f"The chance of an outbreak needs continuous time, someone infected at the start, "
+            f"and at most {MOST_DENSE} infected states."
+        )
+    at = invasion.traced(start)
+    # Shedding is a transition for R0, but here it is a birth: the one who sheds stays.
+    shedding = [t for t in dynamics.transfers if not t.source and t not in invasion.entering]
+    arrivals = [
+        add_all(t.arriving(t.leaving()) for t in shedding if t.target == name)
+        for name in invasion.names
+    ]
+    shed = Field(invasion.infected, dynamics.unlock(arrivals)).dense(at).clip(0)
+    births, leaving = (invasion.new.dense(at) + shed).T, (invasion.transitions.dense(at) + shed).T
+    if not np.isfinite(births).all():
+        raise NoAnswer("New infections are not proportional to the infected when those are few.")
+    # Newton's method from certain survival falls steadily to the largest solution.
+    survival, tiny = (
+        np.ones(len(seeds)),
+        1e-14 * np.abs(leaving).max(initial=1e-200) * np.eye(len(seeds)),
+    )
+    for _ in range(200):
+        pressure = births @ survival
+        slope = leaving + np.diag(pressure) - (1 - survival)[:, None] * births
+        step = np.linalg.solve(slope + tiny, leaving @ survival - (1 - survival) * pressure)
+        survival = (survival - step).clip(0, 1)
+        if np.abs(step).max() < 1e-14:
+            break
+    survival[survival < 1e-12] = 0
+    if not counts_people(dynamics):
+        return float(seeds @ survival / seeds.sum())
+    extinction = 1.0
+    for name in invasion.names:
+        compartment = dynamics.compartments[name]
+        span, stages = (
+            invasion.infected.spans[compartment.state],
+            compartment.stage.size if compartment.stage else 1,
+        )
+        people = seeds[span].reshape(-1, stages)
+        each = (people * (1 - survival[span].reshape(-1, stages))).sum(1) / people.sum(1).clip(
+            1e-300
+        )
+        whole, part = np.divmod(people.sum(1), 1)
+        extinction *= np.prod(each**whole * (1 - part + part * each))
+    return float(1 - extinction)

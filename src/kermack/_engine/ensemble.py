@@ -1,0 +1,86 @@
+"""Statistics of any number of draws in bounded memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kermack import _progress
+from kermack._engine.simulation import Paths, Runner, series_nodes
+from kermack._language.graph import Array, size_of
+
+MOST_HELD = 30_000_000  # values: the paths that are kept whole, for quantiles and figures
+
+
+@dataclass
+class Moments:
+    """Of one series, by time and level, with the total as the first level."""
+
+    count: int
+    mean: Array
+    squares: Array
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        mean = values.mean(0)
+        return cls(len(values), mean, values.var(0) * len(values), values.min(0), values.max(0))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
+        ends = np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest)
+        return Moments(count, self.mean + gap * (other.count / count), squares, *ends)
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.squares / max(self.count - 1, 1))
+
+
+def with_total(values: Array) -> Array:
+    """By draw, time and level, led by the total where there are strata."""
+    flat = values.reshape(*values.shape[:2], -1)
+    return flat if values.ndim == 2 else np.concatenate([flat.sum(2, keepdims=True), flat], 2)
+
+
+@dataclass
+class Digest:
+    """Moments over every draw, and each path's own total or peak, which daily quantiles cannot give."""
+
+    moments: dict[str, Moments] = field(default_factory=dict)
+    by_path: dict[tuple[str, str], list[Array]] = field(default_factory=dict)
+
+    def add(self, paths: Paths) -> "Digest":
+        for name, values in paths.series.items():
+            own, total = Moments.of(with_total(values)), paths.total(name)
+            self.moments[name] = self.moments[name] + own if name in self.moments else own
+            found = {"total": total.sum(1)}
+            if name not in paths.runner.dynamics.tallies:
+                found = {
+                    "peak": total.max(1),
+                    "peak_time": paths.time[total.argmax(1)],
+                    "final": total[:, -1].copy(),
+                }
+            for statistic, by_path in found.items():
+                self.by_path.setdefault((name, statistic), []).append(by_path)
+        return self
+
+
+def held(runner: Runner, names: Sequence[str] | None) -> int:
+    """How many whole paths fit in the memory that streaming allows itself."""
+    description = runner.dynamics.description
+    cells = len(series_nodes(runner.dynamics, names)) * size_of(description.dims)
+    return max(16, MOST_HELD // (cells * len(description.timeline.times())) // 16 * 16)
+
+
+def streamed(runner: Runner, names: Sequence[str] | None) -> tuple[Paths, Digest]:
+    """The first paths whole, and a digest of them all."""
+    size, lanes = held(runner, names), runner.lanes or 1
+    kept = Paths.of(runner.part(0, size), names)
+    digest, size = Digest().add(kept), max(16, size // 128 * 16)
+    for first in range(kept.runner.lanes or 1, lanes, size):
+        _progress.report("Drawing", first, lanes)
+        with _progress.listening(None):
+            digest.add(Paths.of(runner.part(first, size), names))
+    return kept, digest

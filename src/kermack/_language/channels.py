@@ -1,0 +1,105 @@
+"""A model as channels: each moves one person at a time from one state to another."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import places
+from kermack._language.graph import ZERO, Array, Dim, Node, apply, by_link, shape_of
+from kermack._language.routes import Leg
+from kermack._language.stages import Compartment
+from kermack._language.system import Channels, End, Event, System
+
+
+def _end(state: Node | None, cells: Array) -> End | None:
+    return End(state, np.ascontiguousarray(cells, "i8").tobytes()) if state else None
+
+
+def _of_leg(leg: Leg, people: Node, keeps_stage: bool, tally: Node) -> Channels:
+    """`people` is by level and stage of the source; from outside, by level of arrival."""
+    source, target = leg.source, leg.target
+    dims = source.state.dims if source else tally.dims
+    if leg.links:
+        away, pattern, leaving = leg.links
+        people = by_link(people * apply("inverse", leaving), pattern) * away
+        dims = tuple(sorted({*dims, pattern.link} - {pattern.dim}))
+    here = {dim: places((dim,), dims) for dim in dims}
+    there = dict(here)
+    if leg.links:
+        there[pattern.dim], here[pattern.dim] = (
+            end[here[pattern.link]] for end in pattern.entries()
+        )
+    for dim, place in leg.to if source else ():
+        if place != "other":
+            there[dim] = (
+                np.minimum(here[dim] + 1, dim.size - 1) if place == "next" else np.array(place)
+            )
+    if target and target.stage and not (keeps_stage or source is target):
+        there[target.stage] = np.array(0)
+
+    def end(state: Node | None, at: dict[Dim, Array]) -> End | None:
+        cells = np.zeros(shape_of(dims), np.int64)
+        for dim in state.dims if state else ():
+            cells = cells * dim.size + at[dim]
+        return _end(state, cells)
+
+    return Channels(
+        people,
+        dims,
+        end(source.state if source else None, here),
+        end(target.state if target else None, there),
+        end(tally, here),
+    )
+
+
+def _advancing(compartment: Compartment, rate: Node) -> Channels:
+    state = compartment.state
+    assert compartment.stage
+    cells = places(state.dims, state.dims)
+    onward = cells + (places((compartment.stage,), state.dims) < compartment.stage.size - 1)
+    return Channels(rate, state.dims, _end(state, cells), _end(state, onward), None)
+
+
+def flow_channels(dynamics: Dynamics) -> list[Channels]:
+    found = [
+        _of_leg(t.leg, t.leaving(), t.keeps_stage, dynamics.tallies[t.flow])
+        for t in dynamics.transfers
+    ]
+    advancing = sorted(dynamics.balance.advancing.items())
+    return found + [_advancing(dynamics.compartments[name], rate) for name, rate in advancing]
+
+
+@lru_cache(maxsize=16)
+def stochastic(dynamics: Dynamics, method: str) -> System:
+    """Nobody can leave an empty state, so the events that watch for one are not needed."""
+
+    def by_chance(event: Event) -> Event:
+        updates = tuple(pair for pair in event.updates if pair[0].op == "mode")
+        jumps = [
+            j
+            for j in dynamics.interventions.jumps
+            if event.key[-2:] == ("interventions", j.intervention) and updates != event.updates
+        ]
+        return replace(
+            event,
+            updates=updates,
+            channels=tuple(_of_leg(j.leg, j.people, False, j.tally) for j in jumps),
+        )
+
+    system = dynamics.system
+    events = tuple(
+        by_chance(e) for e in system.events if e.key[0] != "flows" or len(e.updates) == 1
+    )
+    still = [
+        tuple(replace(v, rate=ZERO) for v in part) for part in (system.compartments, system.tallies)
+    ]
+    return System(
+        still[0],
+        still[1],
+        system.modes,
+        events,
+        method=method,
+        channels=tuple(flow_channels(dynamics)),
+    )
