@@ -23,9 +23,11 @@ def _seconds(contender: Contender) -> float:
     return (time.perf_counter() - began) / contender.units
 
 
-def race(title: str, unit: str, contenders: list[Contender], rounds: int = 5) -> None:
+def race(
+    title: str, unit: str, contenders: list[Contender], rounds: int = 5, warm: bool = True
+) -> None:
     """Print each contender's median time, and the median of its ratios to the first."""
-    for contender in contenders:
+    for contender in contenders if warm else []:
         contender.run()
     times = [[_seconds(contender) for contender in contenders] for _ in range(rounds)]
     print(f"\n{title}")

@@ -216,3 +216,23 @@ def test_sobol_indices_of_ishigamis_function():
         found.indices[name][key] for key in ("first", "total") for name in "abc"
     ] == pytest.approx([0.314, 0.442, 0, 0.558, 0.442, 0.244], abs=0.02)
     assert found.plot().axes
+
+
+def test_binomial_steps_deliver_a_fixed_number_of_doses():
+    given = (
+        model(["A -> B : 20"], 4, A=100, B=0).simulate(method="binomial", draws=4000)["B"].mean(0)
+    )
+    assert_allclose(given, [0, 20, 40, 60, 80], atol=0.5)
+
+
+def test_a_report_on_a_stochastic_model_says_which_numbers_are_by_chance(tmp_path):
+    random = sir(
+        compartments={"S": 999, "I": 1, "R": 0},
+        solver={"method": "exact"},
+        scenarios={"a": {"set": {"beta": 0.3}}},
+    )
+    findings = " ".join(random.run(tmp_path).findings)
+    assert all(
+        words in findings
+        for words in ("Without chance", "stays small", "on average", "95% of runs")
+    )

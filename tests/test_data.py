@@ -206,7 +206,7 @@ def test_places_are_chosen_summed_or_refused(read):
     assert read(PLACES, where={"code": ["NA", 1]}, sum=True).value.tolist() == [101, 202, 303, 404]
     summed = read(PLACES, column="n", kind="cumulative", sum=True)
     assert_array_equal(summed.value, [NAN, 111, NAN, 222])
-    assert "01 has no value for 2021-03-03" in summed.warnings[0]
+    assert "01 has no value for 2021-03-03" in summed.warnings[-1]
     with pytest.raises(km.KermackError, match="code tells them apart"):
         read(PLACES, column="n")
 
@@ -351,3 +351,25 @@ def test_a_url_is_fetched_only_from_the_command_line(command, write):
 def test_a_model_file_as_notepad_saves_it(encoding, write):
     text = 'format = 1\r\ntitle = "Grippe à Genève"\r\ntime.duration = 1\r\ncompartments.S = 1'
     assert "à Genève" in repr(km.load(write("m.toml", text.encode(encoding))))
+
+
+def test_a_total_that_is_not_exact_is_still_noticed(read):
+    def summed(name):
+        parts = ((name, 9), ("a", 2), ("b", 3))
+        return read(
+            "date,place,n\n"
+            + "".join(f"2021-03-0{d},{p},{d * n}\n" for d in range(1, 5) for p, n in parts),
+            sum=True,
+        )
+
+    assert "'US' is as large" in summed("US").warnings[0]
+    with pytest.raises(km.KermackError, match="'Total' is the total"):
+        summed("Total")
+    with pytest.raises(km.KermackError, match="'c' is the total"):
+        read("date,a,b,c\n2021-03-01,1,2,3\n", column="a,b,c", sum=True)
+
+
+def test_the_name_of_the_time_column_is_heeded(read):
+    assert "--dated" in read("week_start,n\n2021-01-04,1\n2021-01-11,2\n").warnings[0]
+    with pytest.raises(km.KermackError, match="--weeks"):
+        read("year_week,n\n2021-01,1\n2021-02,2\n")

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from models import model, reference, sir
+from models import SIR_FLOWS, model, reference, sir
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from kermack._inference import noise, search
+from kermack._inference import colours, noise, search
 from kermack._inference.objective import Objective
 
 DAYS = np.arange(0, 61, 3)
@@ -149,3 +149,44 @@ def test_a_scenario_multiplies_the_fitted_value():
     assert_allclose(
         fit.compare()["half"]["I"], sir().set(beta=beta / 2, gamma=gamma).simulate()["I"], rtol=1e-9
     )
+
+
+def test_regions_that_never_meet_share_lanes_and_lose_nothing(monkeypatch):
+    observe = {
+        "model": "infection",
+        "noise": "negbin(k)",
+        "kind": "new",
+        "time": "time",
+        "column": "value",
+    }
+    parameters = {
+        "beta": {"over": "place", "value": 0.4, "fit": [0.1, 2]},
+        "gamma": {"value": 0.2, "fit": [0, 1]},
+        "k": {"value": 9, "fit": [1, 99]},
+    }
+    tables = {
+        "strata": {"place": list(range(20))},
+        "parameters": parameters,
+        "observe": {"n": observe | {"by": {"place": "place"}}},
+    }
+    data = (
+        sir(**tables)
+        .set(beta=np.linspace(0.3, 0.6, 20))
+        .simulate(outputs="infection")
+        .to_pandas()
+        .query("time > 0")
+        .round()
+    )
+
+    def evaluated(**changes):
+        objective = Objective(sir(**tables | changes).using(data).set({"beta[3]": 0.5})._dynamics)
+        return objective.colours.count, objective.evaluate(
+            objective.space.scaled(objective.space.start)[None]
+        )[0]
+
+    lanes, shared = evaluated()
+    assert evaluated(flows=SIR_FLOWS | {"travel": "* -> *[next place] : 0.01"})[0] == 21
+    monkeypatch.setattr(colours, "_FEWEST_LEVELS", 99)
+    assert (lanes, evaluated()[0]) == (3, 21)
+    assert_allclose(shared.gradient, evaluated()[1].gradient, rtol=1e-5)
+    assert_allclose(shared.information, evaluated()[1].information, rtol=1e-5)

@@ -99,3 +99,10 @@ def test_an_edge_list_is_read_with_or_without_its_header(write):
 def test_what_a_network_cannot_run_is_refused(flow):
     with pytest.raises(km.KermackError, match="network"):
         sir(flows=SIR_FLOWS | {"other": flow}).simulate(network=[(0, 1)])
+
+
+def test_the_first_case_survives_a_network_smaller_than_the_file():
+    runs = sir(compartments={"S": 99_999, "I": 1, "R": 0}).simulate(
+        network=random_graph(500), draws=20
+    )
+    assert_array_equal([runs["I"][:, 0], runs["S"][:, 0] - 498], 1)

@@ -167,6 +167,7 @@ def smeared(known):
             smeared(stats.lognorm(np.sqrt(np.log(1.16)), scale=5 / np.sqrt(1.16))),
             1e-3,
         ),
+        ("gamma(d, 8)", smeared(stats.gamma(25 / 64, scale=12.8)), 5e-3),
         ("d", lambda t: pulse(t - 5), 1e-3),
         (2.7, lambda t: pulse(t - 2.7), None),
         ([0.5, 0, 0.5], lambda t: (pulse(t) + pulse(t - 2)) / 2, None),
@@ -206,6 +207,18 @@ def test_a_day_of_the_week_effect():
     assert [
         found[name]["estimate"] for name in ("k", "n_weekday[Mon]", "n_weekday[Sun]")
     ] == pytest.approx([100, 1.4, 0.6], rel=1e-3)
+
+
+def test_no_reports_at_weekends_leave_the_rest_determined():
+    days = pd.date_range("2021-03-02", periods=28)
+    weekly = model(
+        ["-> X : k"],
+        time={"start": "2021-03-01", "duration": 28},
+        X=0,
+        parameters={"k": {"fit": [1, 900]}},
+        observe=observing(weekday=True),
+    )
+    assert weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.weekday < 5)})).undetermined == []
 
 
 def test_r0_and_derived_quantities_have_intervals_by_phase():

@@ -7,12 +7,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from kermack._engine.cluster import cluster
     from kermack._errors import KermackError
     from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
     from kermack._facade.data import Data, read
     from kermack._facade.fit import Fit
-    from kermack._facade.model import Model, load
+    from kermack._facade.model import Model, fit_all, load
     from kermack._facade.outbreak import Outbreak, outbreak
     from kermack._facade.report import Report
     from kermack._facade.sensitivity import Sensitivity
@@ -31,6 +32,8 @@ __all__ = [
     "Sensitivity",
     "Simulation",
     "Sweep",
+    "cluster",
+    "fit_all",
     "load",
     "outbreak",
     "read",
@@ -49,6 +52,8 @@ _HOMES = {
     "Report": "_facade.report",
     "Simulation": "_facade.simulation",
     "Sweep": "_facade.sweep",
+    "cluster": "_engine.cluster",
+    "fit_all": "_facade.model",
     "load": "_facade.model",
     "read": "_facade.data",
 }

@@ -1,5 +1,7 @@
 """Warnings about a run that succeeded, but may not mean what it seems to."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kermack._analysis.slips import standing_cautions
@@ -40,7 +42,9 @@ def _of_chance(runner: Runner, times: Array) -> list[str]:
         )
     if dynamics.tables.solver.method == "binomial":
         step = dynamics.tables.solver.step or 1.0
-        name, share = _fastest_exit(runner, times[:: 1 + len(times) // 50], step)
+        name, share = _fastest_exit(
+            replace(runner, chance=None), times[:: 1 + len(times) // 50], step
+        )
         if share > 0.2:
             found.append(
                 f"With a step of {step:g}, the stay in {name} is up to "

@@ -77,13 +77,17 @@ def _share_infected(runner: Runner) -> Array:
     dynamics, infection = runner.dynamics, find_infection(runner.dynamics)
     counted = first_infections(dynamics, infection)
     times = np.array([0, runner.dynamics.description.timeline.duration])
-    if not runner.chance:
+    returning = len(counted.system.compartments) > len(dynamics.system.compartments)
+    if not runner.chance and (
+        returning
+        or any(t.everyone and t.target not in (None, t.source) for t in dynamics.transfers)
+    ):
         traced = runner.trace(
             counted.infections + counted.arrivals, times, counted.system, strict=False
         )
         return ever_infected(runner, counted, traced)[0]
     # A stochastic run does not know who has been infected before, so it needs nobody to be twice.
-    if len(counted.system.compartments) > len(dynamics.system.compartments):
+    if returning:
         return np.full(runner.lanes or 1, np.nan)
     legs = [(t.leg, dynamics.tallies[t.flow]) for t in dynamics.transfers]
     legs += [(jump.leg, jump.tally) for jump in dynamics.interventions.jumps]

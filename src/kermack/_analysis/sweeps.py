@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from kermack import _progress
 from kermack._analysis.analyser import Analyser
 from kermack._analysis.chaos import LongRun
 from kermack._analysis.cycles import periods
 from kermack._analysis.summaries import Summary, summarise
+from kermack._engine.cluster import spread
 from kermack._engine.simulation import Runner
 from kermack._errors import KermackError, suggest
 from kermack._language.dynamics import Dynamics
@@ -98,6 +98,17 @@ def _reader(dynamics: Dynamics, result: str) -> Callable[[_Point], Any]:
     return lambda point: _NAMED[kind](point, labels[0])
 
 
+def _at_point(
+    at: Callable[[Mapping[str, float]], Dynamics], values: Mapping[str, float], results: list[str]
+) -> tuple[list[Any], list[str]] | KermackError:
+    try:
+        point = _Point(at(values))
+        row = [_reader(point.dynamics, result)(point) for result in results]
+    except KermackError as error:
+        return error
+    return row, list(dict.fromkeys(point.reasons.values()))
+
+
 def sweep(
     dynamics: Dynamics,
     at: Callable[[Mapping[str, float]], Dynamics],
@@ -120,17 +131,18 @@ def sweep(
     rows: list[list[Any]] = []
     reasons: dict[str, int] = {}
     faults: list[KermackError] = []
-    for values in itertools.product(*axes.values()):
-        _progress.report("Sweeping", len(rows), math.prod(shape))
-        try:
-            with _progress.listening(None):
-                point = _Point(at(dict(zip(axes, values, strict=True))))
-                rows.append([read(point) for read in readers.values()])
-            for reason in set(point.reasons.values()):
-                reasons[reason] = reasons.get(reason, 0) + 1
-        except KermackError as error:
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    dynamics.inputs  # noqa: B018 (any data are read here, since a worker may not see the files)
+    for found in spread(
+        "Sweeping", _at_point, ((at, point, list(readers)) for point in points), len(points)
+    ):
+        if isinstance(found, KermackError):
             rows.append([None] * len(readers))
-            faults.append(error)
+            faults.append(found)
+            continue
+        rows.append(found[0])
+        for reason in found[1]:
+            reasons[reason] = reasons.get(reason, 0) + 1
     if len(faults) == len(rows):
         raise faults[0]
     warnings = [

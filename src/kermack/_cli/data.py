@@ -12,7 +12,7 @@ from kermack._errors import listing
 DataFile = Annotated[
     str, Argument(metavar="FILE", help="A data file, or its URL.", show_default=False)
 ]
-Time = Annotated[str | None, Option(metavar="COLUMN", help="The time column, or YEAR,WEEK.")]
+Time = Annotated[list[str] | None, Option(metavar="COLUMN", help="The time column, or YEAR,WEEK.")]
 Columns = Annotated[
     list[str] | None, Option("--column", metavar="COLUMN", help="The column of values.")
 ]

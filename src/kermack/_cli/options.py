@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from kermack._errors import KermackError, shorten
 
@@ -29,6 +29,19 @@ Threads = Annotated[int | None, Option(help="Threads to use. The default is ever
 Posterior = Annotated[bool, Option("--posterior", help="Sample the posterior.")]
 Saved = Annotated[
     Path | None, Option("--fit", metavar="FILE", help="Use this saved fit in place of a new one.")
+]
+
+
+def _connect(context: Context, address: str | None) -> None:
+    if address:
+        from kermack._engine.cluster import cluster
+
+        context.with_resource(cluster(address))
+
+
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", callback=_connect, help="Spread the work over this Dask cluster."),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[

@@ -10,7 +10,7 @@ from kermack._data import numbers
 from kermack._data.cells import MOST_CELLS
 from kermack._data.records import Records, share_of
 from kermack._data.source import Source, say, say_all
-from kermack._data.table import Table
+from kermack._data.table import TOTAL, Table
 from kermack._errors import KermackError, listing
 
 Timed = tuple[NDArray[Any], NDArray[np.float64]]
@@ -160,8 +160,14 @@ class Reconciler:
             for chosen_part in (codes == largest, codes != largest)
         )
         close = np.abs(own - rest)[own > 0] <= 0.05 * own[own > 0]
-        if len(pd.unique(codes)) > 2 and len(close) > 2 and close.mean() > 0.9:
-            name, label = self.table.columns[place], self.table.cells[place].texts[largest]
+        name, label = self.table.columns[place], self.table.cells[place].texts[largest]
+        several = len(pd.unique(codes)) > 2 and len(close) > 2
+        if several and (own >= rest)[own > 0].mean() > 0.95:
+            self.table.warnings.append(
+                f"In '{self.table.name}', {name} = '{label}' is as large as all the others "
+                f"together. If it includes them, the sum counts them twice."
+            )
+        if TOTAL.fullmatch(label) or label.casefold() == "all" or (several and close.mean() > 0.9):
             raise KermackError(
                 f"In '{self.table.name}', {name} = '{label}' is the total of the other rows, so a sum "
                 f"would count everything twice. Read it alone, with --where '{name}={label}'.",

@@ -119,6 +119,7 @@ def records_of(table: Table, source: Source) -> Records:
     places = time_places(table, source)
     time = row_times(table, places, source)
     rows = np.flatnonzero(~missing(time))
+    _heed_the_name(table, places[-1], source)
     _account_for_untimed(table, places, missing(time), source.kind == "cases")
     if source.kind == "cases":
         if source.column:
@@ -144,10 +145,34 @@ def records_of(table: Table, source: Source) -> Records:
         )
     values = table.values(counted)[:, rows]
     for place, own in zip(counted, values, strict=True):
+        if len(counted) > 2 and own.any() and np.allclose(2 * own, values.sum(0), equal_nan=True):
+            raise KermackError(
+                f"'{table.columns[place]}' is the total of the other columns. Read it alone.",
+                key="column",
+            )
         _account_for_text(
             table, table.columns[place], table.cells[place][rows].cells(), own, time[rows]
         )
     return Records(time[rows], values.sum(0), rows, places + counted)
+
+
+def _heed_the_name(table: Table, place: int, source: Source) -> None:
+    """A column's name can say what its cells leave open."""
+    name, sample = table.columns[place], table.cells[place].present()[0]
+    if (
+        re.search("week|woche|semaine", name, re.I)
+        and re.fullmatch(r"\d{4}[-/]\d\d?", sample)
+        and not source.weeks
+    ):
+        raise KermackError(
+            f"'{name}' seems to hold weeks, as in {sample}. Say which kind with --weeks mmwr or iso.",
+            key="time",
+        )
+    if re.search("start|begin|commenc", name, re.I) and source.kind == "new" and not source.dated:
+        table.warnings.append(
+            f"A count is taken to end on its date, and '{name}' sounds like a start. Say which "
+            f"with --dated or 'dated': start or end."
+        )
 
 
 def _wide(table: Table, places: list[int], source: Source) -> Records:
@@ -188,8 +213,8 @@ def _account_for_untimed(
     if untimed.all() or (broken and not (lenient and len(broken) < 0.05 * len(table))):
         first = broken[0] if broken else 0
         raise KermackError(
-            f"'{shorten(texts[first])}' in column '{table.columns[places[0]]}' is not a date like the "
-            "others. Mend it, name another column with --time, or give the order with --dates.",
+            f"'{shorten(texts[first])}' in {listing(table.columns[p] for p in places)} is not a whole "
+            "date. Mend it, name another column with --time, or give the order with --dates.",
             table.place(int(rows[first])),
         )
     lines = listing(table.lines[rows].tolist(), 5)

@@ -18,7 +18,7 @@ from kermack._data.numbers import Marks
 from kermack._data.source import Source
 from kermack._errors import KermackError, Place, listing, shorten, suggest
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|suma|summe|gesamt|insgesamt|razem|spolu|celkem)\b.{0,20}",
     re.I,
 )
@@ -260,5 +260,5 @@ def _is_footer(last: list[str], first: list[str]) -> bool:
     texts = [text for text in last if text]
     if any(map(looks_like_date, texts)) and len(texts) > 1:
         return False
-    totalled = _TOTAL.fullmatch(texts[0]) and not any(_TOTAL.fullmatch(text) for text in first)
+    totalled = TOTAL.fullmatch(texts[0]) and not any(TOTAL.fullmatch(text) for text in first)
     return bool(totalled or (len(texts) == 1 < sum(map(bool, first)) and not _is_datum(texts[0])))

@@ -135,18 +135,23 @@ class ChanceRun:
 
     def _jump(self, total: Value) -> None:
         table, mark = self.table, uniform(self.words) * total
-        chosen = Local(self.function.integer(0))
         if table.count <= _IN_REGISTERS:
-            for i in range(table.count - 1):
-                chosen.set(chosen.get() + (table.amounts[i] <= mark).cast("zext", INT))
+            # Fixed addresses and no branch: every cell is changed, by nothing unless it is chosen.
+            passed = [(table.amounts[i] <= mark).choose(1, 0) for i in range(table.count)]
+            changes: dict[int, Value] = {}
+            for i, *cells in self.layout.rows[table.channels].tolist():
+                chosen = (passed[i - 1] if i else mark.like(1)) - passed[i]
+                for cell, change in zip(cells, (-chosen, chosen, chosen), strict=True):
+                    changes[cell] = changes[cell] + change if cell in changes else change
+            for cell in changes.keys() - {self.layout.length}:
+                self.state[cell] += changes[cell]
         else:
-            size = table.count
+            place, size = self.function.integer(0), table.count
             while size > 1:
-                passed = table.amounts[chosen.get() + (size // 2 - 1)] <= mark
-                chosen.set(passed.choose(chosen.get() + size // 2, chosen.get()))
-                size -= size // 2
-        with self.function.when(total > 0):
-            move(self.state, table.rows + chosen.get() * 4, 1)
+                beyond = table.amounts[place + (size // 2 - 1)] <= mark
+                place, size = beyond.choose(place + size // 2, place), size - size // 2
+            with self.function.when(total > 0):
+                move(self.state, table.rows + place * 4, 1)
         self.wait.set(self._exponential())
         if self.equations.watch:
             with self.function.when(self._due(self.time.get())):

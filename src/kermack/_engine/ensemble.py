@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kermack import _progress
+from kermack._engine.cluster import spread
 from kermack._engine.simulation import Paths, Runner, series_nodes
 from kermack._language.graph import Array, size_of
 
@@ -54,7 +54,7 @@ class Digest:
     def add(self, paths: Paths) -> "Digest":
         for name, values in paths.series.items():
             own, total = Moments.of(with_total(values)), paths.total(name)
-            self.moments[name] = self.moments[name] + own if name in self.moments else own
+            self.moments[name] = own
             found = {"total": total.sum(1)}
             if name not in paths.runner.dynamics.tallies:
                 found = {
@@ -63,8 +63,13 @@ class Digest:
                     "final": total[:, -1].copy(),
                 }
             for statistic, by_path in found.items():
-                self.by_path.setdefault((name, statistic), []).append(by_path)
+                self.by_path[name, statistic] = [by_path]
         return self
+
+    def merge(self, other: "Digest") -> None:
+        self.moments = {name: own + other.moments[name] for name, own in self.moments.items()}
+        for key, parts in other.by_path.items():
+            self.by_path[key] += parts
 
 
 def held(runner: Runner, names: Sequence[str] | None) -> int:
@@ -77,10 +82,15 @@ def held(runner: Runner, names: Sequence[str] | None) -> int:
 def streamed(runner: Runner, names: Sequence[str] | None) -> tuple[Paths, Digest]:
     """The first paths whole, and a digest of them all."""
     size, lanes = held(runner, names), runner.lanes or 1
-    kept = Paths.of(runner.part(0, size), names)
+    kept = Paths.shared_out(runner.part(0, size), names)
     digest, size = Digest().add(kept), max(16, size // 128 * 16)
-    for first in range(kept.runner.lanes or 1, lanes, size):
-        _progress.report("Drawing", first, lanes)
-        with _progress.listening(None):
-            digest.add(Paths.of(runner.part(first, size), names))
+    firsts = range(kept.runner.lanes or 1, lanes, size)
+    for part in spread(
+        "Drawing", _digest, ((runner.part(first, size), names) for first in firsts), len(firsts)
+    ):
+        digest.merge(part)
     return kept, digest
+
+
+def _digest(runner: Runner, names: Sequence[str] | None) -> Digest:
+    return Digest().add(Paths.of(runner, names))

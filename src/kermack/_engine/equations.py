@@ -38,6 +38,8 @@ def emit_equations(module: Module, layout: Layout) -> Equations:
 
 def _rates(module: Module, layout: Layout) -> Function:
     frame = Frame(module, layout, "rates", vector(REAL, layout.width), POINTER, POINTER)
+    if layout.width > 1 and layout.moving <= 32:
+        frame.function.attributes += " alwaysinline"
     time = frame.arguments[0]
     state, slope = (Memory(pointer, frame.kind) for pointer in frame.arguments[1:])
     targets = [(v.rate, v.leaf.dims, slope + layout.offsets[v.leaf]) for v in layout.system.moving]

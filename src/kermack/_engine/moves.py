@@ -4,7 +4,7 @@ import math
 
 from kermack._engine.ir import INT, REAL, Function, Local, Memory, Module, Value
 from kermack._engine.layout import Frame, Layout, Status
-from kermack._engine.randomness import MANY, emit_binomial
+from kermack._engine.randomness import MANY, emit_binomial, leaving_chance
 from kermack._language.graph import size_of
 from kermack._language.system import Channels
 
@@ -71,7 +71,7 @@ def emit_scatter(module: Module, layout: Layout) -> Function:
             sure = (outside & pulse).choose(mean.math("floor"), 0)
             chance = Local((mean - sure) / trials)
             with function.when(~outside & ~pulse):
-                chance.set(-(-chance.get()).library("expm1"))
+                chance.set(leaving_chance(chance.get()))
             with function.when(chance.get() > 1 + 1e-9):
                 frame.stop(frame.running(), Status.NEGATIVE)
             leaving.set(sure + draw(trials, chance.get().min(1)))

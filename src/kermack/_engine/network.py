@@ -99,7 +99,7 @@ def _run(
     """At each output time, the people in each state and the moves along each channel; None between."""
     nodes, rng = len(graph.degrees), stream(seed, f"network {draw}")
     sizes = np.diff(
-        np.floor(np.append(0, rates.shares.cumsum() * nodes).round(6) + rng.random())
+        np.floor(np.append(0, rates.starting(nodes).cumsum()).round(6) + rng.random())
     ).astype(int)
     leaves = 1 << (nodes - 1).bit_length()
     held = {

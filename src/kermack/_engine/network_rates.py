@@ -9,6 +9,7 @@ from kermack._engine.simulation import Runner
 from kermack._language.channels import flow_channels
 from kermack._language.evaluate import evaluate, spread
 from kermack._language.graph import Array, Node, shape_of, size_of
+from kermack._language.infection import find_infection
 from kermack._language.system import End
 
 
@@ -49,11 +50,24 @@ class NetworkRates:
                 ("stages",), "A model on a network may have 100 states. Use fewer stages."
             )
         sizes = np.concatenate([*(self.given[state].ravel() for state in self.states), [0]])
-        self.people, self.shares = sizes.sum(), sizes / sizes.sum()
+        self.people, self.sizes = sizes.sum(), sizes
+        infected = find_infection(dynamics).infected
+        self.sick = np.append(
+            np.repeat([state.data in infected for state in self.states], np.diff(ends)), False
+        )
         self.sources, self.targets = (
             np.concatenate([self._cells(getattr(c, end), size_of(c.dims)) for c in self.channels])
             for end in ("source", "target")
         )
+
+    def starting(self, nodes: int) -> Array:
+        """The file's sizes scaled to the network, except that whole first cases are never scaled away."""
+        sizes, cases = self.sizes * nodes / self.people, self.sizes[self.sick].sum()
+        if 1 <= cases < min(nodes, self.people):
+            return np.where(
+                self.sick, self.sizes, self.sizes * (nodes - cases) / (self.people - cases)
+            )
+        return sizes
 
     def _cells(self, end: End | None, count: int) -> Array:
         return (

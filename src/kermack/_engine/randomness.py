@@ -1,10 +1,11 @@
 """Random numbers as generated code: xoshiro256++, and exact binomial draws for any size of count."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
-from kermack._engine.ir import INT, POINTER, REAL, Function, Local, Memory, Module, Value
+from kermack._engine.ir import INT, POINTER, REAL, Function, Local, Loop, Memory, Module, Value
 from kermack._language.graph import Array
 
 MANY = 1e15  # trials that make a binomial draw a Poisson one, to within rounding
@@ -28,9 +29,27 @@ def uniform(words: Memory) -> Value:
     return ((result >> 12).cast("sitofp", REAL) + 0.5) * 2.0**-52
 
 
+def leaving_chance(rate: Value) -> Value:
+    """1 - exp(-rate). Its series is exact to rounding for the usual small rate, and far quicker."""
+    square = rate * rate
+    even, odd = (
+        reduce(
+            lambda value, k: value * square + 1 / math.factorial(k),
+            range(last - 2, 0, -2),
+            rate.like(1 / math.factorial(last)),
+        )
+        for last in (12, 13)
+    )
+    chance = Local(odd * rate - even * square)
+    with rate.function.when(rate > 0.25):
+        chance.set(-(-rate).library("expm1"))
+    return chance.get()
+
+
 def emit_binomial(module: Module) -> Function:
     """(words, trials, chance): by inversion for a small mean, and else by Hörmann's (1993) BTRS."""
     function = module.function("binomial", [POINTER, REAL, REAL], REAL)
+    function.attributes += " alwaysinline"
     words, (trials, chance) = Memory(function.arguments[0], INT), function.arguments[1:]
     p = chance.min(chance.like(1) - chance).max(0)
     count = Local(trials.like(0))
@@ -69,14 +88,28 @@ def _reject(words: Memory, n: Value, p: Value, count: Local) -> None:
         with function.when((k >= 0) & (k <= n)):
             mode = ((n + 1) * p).math("floor")
             hat = v * (one * 5.1 / b + 2.83) * spread / (a / (edge * edge) + b)
-            # The log of the chance of k over that of the mode, from Stirling's series.
-            bound = (
-                (mode + 0.5) * ((mode + 1) * (one - p) / (p * (n - mode + 1))).math("log")
-                + (n + 1) * ((k - mode) / (n - k + 1)).library("log1p")
-                + (k + 0.5) * (p * (n - k + 1) / ((one - p) * (k + 1))).math("log")
-                + (_stirling(mode) + _stirling(n - mode) - _stirling(k) - _stirling(n - k))
-            )
-            loop.only_while(hat.math("log") > bound)
+            height, gap, variance = hat.math("log"), abs(k - mode), spread * spread
+            # Kachitvichyanukul and Schmeiser's (1988) bounds settle nearly every case cheaply.
+            middle = gap * gap / variance * -0.5
+            reach = gap / variance * (((gap * (1 / 3) + 0.625) * gap + 1 / 6) / variance + 0.5)
+            bounded = gap < variance * 0.5 - 1
+            loop.only_while(~(bounded & (height < middle - reach)))
+            _test(loop, ~(bounded & (height > middle + reach)), height, n, p, k, mode)
+
+
+def _test(
+    loop: Loop, needed: Value, height: Value, n: Value, p: Value, k: Value, mode: Value
+) -> None:
+    one = n.like(1)
+    with n.function.when(needed):
+        # The log of the chance of k over that of the mode, from Stirling's series.
+        bound = (
+            (mode + 0.5) * ((mode + 1) * (one - p) / (p * (n - mode + 1))).math("log")
+            + (n + 1) * ((k - mode) / (n - k + 1)).library("log1p")
+            + (k + 0.5) * (p * (n - k + 1) / ((one - p) * (k + 1))).math("log")
+            + (_stirling(mode) + _stirling(n - mode) - _stirling(k) - _stirling(n - k))
+        )
+        loop.only_while(height > bound)
 
 
 def _stirling(k: Value) -> Value:

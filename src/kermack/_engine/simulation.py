@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack._engine import cluster
+from kermack._engine.cluster import workers
 from kermack._engine.diagnosis import explain
 from kermack._engine.draws import stream
 from kermack._engine.problem import Problem, Settings, Solution
@@ -16,7 +18,7 @@ from kermack._language.channels import stochastic
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, spread
 from kermack._language.expressions import plain
-from kermack._language.graph import TIME, Array, Node, shape_of, walk
+from kermack._language.graph import TIME, Array, Node, shape_of, size_of, walk
 from kermack._language.system import System
 
 MOST_STEPS = 1e9
@@ -119,7 +121,9 @@ class Runner:
             settings = (
                 replace(settings, longest_step=step) if chance.method == "binomial" else settings
             )
-        system = system or whole.keeping(set(walk(outputs)))
+        # A small single run keeps every tally, so that all its questions share one compiling.
+        lean = self.lanes is not None or size_of(self.dynamics.description.dims) > 64
+        system = system or (whole.keeping(set(walk(outputs))) if lean else whole)
         problem = Problem(system, self.inputs, times, outputs, settings, streams=words)
         return solve(problem, self.lanes, self.threads)
 
@@ -175,6 +179,21 @@ class Paths:
         }
         return cls(runner, time, series)
 
+    @classmethod
+    def shared_out(cls, runner: Runner, names: Sequence[str] | None = None) -> "Paths":
+        """The same, over the cluster if there is one."""
+        if not (workers() and runner.lanes):
+            return cls.of(runner, names)
+        size = max(1, min(1024, runner.lanes // (4 * workers())))
+        tasks = [(runner.part(first, size), names) for first in range(0, runner.lanes, size)]
+        parts = list(cluster.spread("Drawing", _series, tasks, len(tasks)))
+        series = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return cls(runner, runner.dynamics.description.timeline.times(), series)
+
     def total(self, name: str) -> Array:
         values = self.series[name]
         return values if values.ndim == 2 else values.sum(tuple(range(2, values.ndim)))
+
+
+def _series(runner: Runner, names: Sequence[str] | None) -> dict[str, Array]:
+    return Paths.of(runner, names).series

@@ -133,7 +133,7 @@ class _Job:
 
     def run(self, threads: int) -> None:
         """The work is on other threads, so that this one stays free to hear Ctrl-C."""
-        size = max(1, min(512 // self.width, self.blocks // (8 * threads)))
+        size = max(1, min(256 // self.width, self.blocks // (8 * threads)))
         shares = iter([range(i, min(i + size, self.blocks)) for i in range(0, self.blocks, size)])
 
         def work() -> None:

@@ -14,6 +14,7 @@ MOST = {
     "draws": 100_000_000,
     "threads": 1024,
     "starts": 10_000,
+    "chains": 1000,
     "introductions": 10**9,
     "steps": 10_000_000,
     "seed": 2**63 - 1,

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
+from kermack._engine.cluster import spread
 from kermack._engine.draws import draw_priors, with_priors
 from kermack._engine.ensemble import streamed
 from kermack._engine.simulation import Paths, Runner, series_nodes
@@ -42,6 +43,23 @@ def _built(description: Description) -> Dynamics:
 
         description = calibrated(description)
     return Dynamics(description)
+
+
+def _pinned(description: Description, values: Mapping[str, Any]) -> Dynamics:
+    return _built(description.pinning(values))
+
+
+def fit_all(models: Mapping[str, "Model"], **options: Any) -> dict[str, "Fit"]:
+    """Fit each model, such as one for each region, with the options of `Model.fit`."""
+    for model in models.values():
+        for name in model._dynamics.observations.all:
+            model._dynamics.observations.rows(name)  # here, since a worker may not see the files
+    tasks = [(model,) for model in models.values()]
+    return dict(
+        zip(
+            models, spread("Fitting", partial(Model.fit, **options), tasks, len(tasks)), strict=True
+        )
+    )
 
 
 class Model:
@@ -84,7 +102,7 @@ class Model:
             before,
             data=before.data if data is None else origin_of(data),
             where={**before.where, **(where or {})},
-            files=replace(before.files, digests=dict(before.files.digests)),
+            files=replace(before.files, digests=dict(before.files.digests), readings={}),
         )
         return self._of(changed, self._settings)
 
@@ -140,7 +158,7 @@ class Model:
         if draws and not keep:
             paths, digest = streamed(runner, names)
             return Simulation(paths, notes, digest)
-        return Simulation(Paths.of(runner, names), notes)
+        return Simulation(Paths.shared_out(runner, names), notes)
 
     def sensitivity(
         self,
@@ -184,7 +202,7 @@ class Model:
 
         axes = {name: swept(name, values) for name, values in over.items()}
         names = [results] if isinstance(results, str) else results
-        return Sweep(sweep(self._dynamics, lambda values: self.set(values)._dynamics, axes, names))
+        return Sweep(sweep(self._dynamics, partial(_pinned, self._description), axes, names))
 
     def fit(
         self,
@@ -196,12 +214,13 @@ class Model:
         seed: int = 0,
         starts: int | None = None,
         steps: int | None = None,
+        chains: int = 1,
         threads: int | None = None,
     ) -> "Fit":
         """Estimate the free parameters, from the file's values and from `starts` - 1 other points.
 
         Intervals come from the curvature, the `profile` likelihood, or the `posterior`, which is
-        sampled for at most `steps`.
+        sampled for at most `steps` by each of `chains` separate ensembles.
         """
         from kermack._facade.fit import Fit
         from kermack._inference.fitting import fit
@@ -211,7 +230,13 @@ class Model:
         intervals = "posterior" if posterior else "profile" if profile else "curvature"
         counts = whole("seed", seed, 0), whole("starts", starts, 1), whole("threads", threads, 1)
         return Fit(
-            fit(self.using(data, where)._dynamics, *counts, intervals, whole("steps", steps, 20))
+            fit(
+                self.using(data, where)._dynamics,
+                *counts,
+                intervals,
+                whole("steps", steps, 20),
+                whole("chains", chains, 1),
+            )
         )
 
     def load_fit(self, path: str | PathLike[str], *, threads: int | None = None) -> "Fit":

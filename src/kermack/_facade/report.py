@@ -93,8 +93,11 @@ class Report:
         )
         # Without a seed, even a stochastic model runs by its equations.
         run = self._results["simulation"] = Simulation(Paths.of(Runner.of(at_estimate._dynamics)))
-        self.findings += findings.of_run(model._dynamics, run._summary)
         random = description.tables.solver.method in ("exact", "binomial")
+        self.findings += [
+            "Without chance: " * random + found
+            for found in findings.of_run(model._dynamics, run._summary)
+        ]
         caption = f"Each compartment at {'the estimate' if fit else 'the values in the file'}"
         pictures = [Picture("run", run.plot(), caption + ", by the equations" * random + ".")]
         if random or (not fit and with_priors(description)):
@@ -102,6 +105,7 @@ class Report:
                 draws=400, seed=seed, threads=threads, keep=False
             )
             ensemble._name = "draws"
+            self.findings += findings.of_draws(ensemble._paths)
             pictures.append(
                 Picture(
                     "draws", ensemble.plot(), "Over 400 draws. No single draw follows the median."

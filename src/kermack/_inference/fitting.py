@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kermack._analysis.cautions import cautions
+from kermack._engine.cluster import spread
 from kermack._engine.draws import draw_priors, stream
 from kermack._engine.simulation import Paths, Runner
 from kermack._inference import doubts
@@ -130,6 +131,7 @@ def fit(
     threads: int | None,
     intervals: str = "curvature",
     steps: int | None = None,
+    chains: int = 1,
 ) -> Estimate:
     objective = objective_of(dynamics, threads, intervals == "posterior")
     space, outcomes = objective.space, search(objective, starts or STARTS, seed)
@@ -138,9 +140,13 @@ def fit(
     lower, upper = np.array(curvature.interval()).clip(space.low, space.high)
     estimate = Estimate(objective, mode, converged, values, lower, upper, intervals, seed)
     if intervals == "posterior":
-        posterior = sample(
-            objective, curvature, [outcome.best for outcome in outcomes], seed, steps
-        )
+        tasks = [
+            (objective, curvature, [o.best for o in outcomes], seed, steps, chain)
+            for chain in range(chains)
+        ]
+        runs = [run.samples for run in spread("Sampling", sample, tasks, chains)]
+        length = min(run.shape[1] for run in runs)
+        posterior = Posterior(np.concatenate([run[:, -length:] for run in runs]))
         lower, values, upper = np.quantile(posterior.samples, (0.025, 0.5, 0.975), axis=(0, 1))
         return replace(
             estimate,

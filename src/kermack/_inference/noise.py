@@ -34,10 +34,15 @@ def _count_mean(mean: Array) -> Array:
     return np.where(mean < -1e-9, np.nan, np.maximum(mean, 0))
 
 
+def _variance(variance: Array) -> Array:
+    """A count of nothing, where nothing is expected, still says that the mean is under about one."""
+    return np.where(variance > 0, variance, 1)
+
+
 def _poisson(y: Array, mean: Array, _: Array) -> Terms:
     mean = _count_mean(mean)
     loss = mean - special.xlogy(y, mean) + special.gammaln(y + 1)
-    return Terms(loss, 1 - np.where(y > 0, y / mean, 0), np.where(mean > 0, 1 / mean, 0))
+    return Terms(loss, 1 - np.where(y > 0, y / mean, 0), 1 / _variance(mean))
 
 
 def _negbin(y: Array, mean: Array, k: Array) -> Terms:
@@ -49,7 +54,7 @@ def _negbin(y: Array, mean: Array, k: Array) -> Terms:
     series = np.log1p(y / k) + y / (2 * k * (k + y)) + (k**-2.0 - (k + y) ** -2.0) / 12
     rise = np.where(k > 1e3, series, special.digamma(k + y) - special.digamma(k))
     by_k = np.log1p(mean / k) - rise + (y - mean) / (k + mean)
-    information = np.where(mean > 0, k / (mean * (k + mean)), 0)
+    information = 1 / _variance(mean + mean**2 / k)
     return Terms(loss, by_mean, information, by_k, _dispersion_information(mean, k))
 
 

@@ -9,6 +9,7 @@ from kermack._engine.diagnosis import at_values
 from kermack._engine.simulation import Runner
 from kermack._errors import KermackError
 from kermack._inference import noise
+from kermack._inference.colours import Colours
 from kermack._inference.prediction import Predictor, Request
 from kermack._inference.space import Space
 from kermack._language.dynamics import Dynamics
@@ -33,21 +34,21 @@ class Target:
 class Evaluation:
     """At one point, on the fitting scales. `value` is infinite where the model cannot be run.
 
-    The information from the data is the sum of R'R over `roots`, one for each target.
+    The information from the data is the sum of `parts`, one for each target.
     """
 
     point: Array
     value: float
     loss: float
     gradient: Array
-    roots: list[Array]
+    parts: list[Array]
     prior_information: Array
     losses: list[float]
     unit: float  # the change in `value` that counts as one unit of log-likelihood
 
     @cached_property
     def information(self) -> Array:
-        return sum(root.T @ root for root in self.roots) + np.diag(self.prior_information)
+        return sum(self.parts) + np.diag(self.prior_information)
 
 
 class Objective:
@@ -66,9 +67,14 @@ class Objective:
         self.plain_squares = self.only_squares and not (self.space.priors or likelihood)
         requests = [target.request for target in self.targets]
         self.predictor = Predictor(dynamics, requests)
+        self.colours = Colours(dynamics, self.space, requests)
+        self.likelihood = likelihood
         self._differentiator = Predictor(
             dynamics, requests, [p.node for p in self.space.parameters]
         )
+
+    def __reduce__(self) -> tuple[type["Objective"], tuple[Dynamics, int | None, bool]]:
+        return Objective, (self.dynamics, self.threads, self.likelihood)
 
     def _target(self, observation: Observation) -> Target:
         name, timeline = observation.name, self.dynamics.description.timeline
@@ -105,11 +111,13 @@ class Objective:
 
     def evaluate(self, points: Array) -> list[Evaluation]:
         """All points go through the solver together, with a lane for each direction of each."""
-        space, count = self.space, len(self.space)
+        space, count = self.space, self.colours.count
         values = space.natural(points)
         # The solver judges a derivative's error best when its direction is of the value's size.
         sizes = np.where(values != 0, np.abs(values), np.minimum(1, space.high - space.low) * 1e-3)
-        directions = (sizes[:, :, None] * np.eye(count)).reshape(-1, count)
+        directions = (sizes[:, None] * (self.colours.lane == np.arange(count)[:, None])).reshape(
+            -1, len(space)
+        )
         inputs = space.inputs(np.repeat(values, count, axis=0)) | space.directions(directions)
         runner = Runner.of(self.dynamics, inputs, len(directions), self.threads)
         predictions, _ = self._differentiator.predict(runner)
@@ -131,29 +139,36 @@ class Objective:
         penalty, slope, curvature = self.space.penalty(values)
         stretch = self.space.stretch(values)
         value, gradient = float(penalty.sum()), slope * stretch
-        roots, losses = [], []
+        parts, losses = [], []
         for target, (mean, spread, by_mean, by_spread) in zip(
             self.targets, predictions, strict=True
         ):
             terms = noise.terms(target.noise, target.observed, mean[0], spread[0])
-            by_mean, by_spread = by_mean.T * factors, by_spread.T * factors
             losses.append(float(terms.loss.sum()))
             part, weight = self._counted(target, np.array(losses[-1]))
             value += float(part)
-            gradient = gradient + weight * (terms.by_mean @ by_mean)
-            root = np.sqrt(weight * terms.mean_information)[:, None] * by_mean
-            if by_spread.any():
-                gradient = gradient + terms.by_spread @ by_spread
-                root = np.vstack([root, np.sqrt(terms.spread_information)[:, None] * by_spread])
-            roots.append(root)
-        if not (np.isfinite(value + gradient.sum()) and all(np.isfinite(r).all() for r in roots)):
+            information = np.zeros((len(point), len(point)))
+            for changes, slopes, strengths in (
+                (by_mean, terms.by_mean, terms.mean_information),
+                (by_spread, terms.by_spread, terms.spread_information),
+            ):
+                if changes.any():
+                    root = self.colours.jacobian(
+                        target.request, changes, factors, np.sqrt(weight * np.asarray(strengths))
+                    )
+                    gradient = gradient + self.colours.jacobian(
+                        target.request, changes, factors, weight * np.asarray(slopes)
+                    ).sum(0)
+                    information = information + root.T @ root
+            parts.append(information)
+        if not np.isfinite(value + gradient.sum() + np.sum(parts)):
             value = np.inf
         floor = sum(self.least_squares(target) for target in self.targets)
         unit = 2 * (value + floor) / self.row_count if self.plain_squares else 1.0
         prior = np.maximum(
             curvature * stretch**2 + np.where(self.space.logged, slope * stretch, 0), 0
         )
-        return Evaluation(point, value, sum(losses), gradient, roots, prior, losses, unit)
+        return Evaluation(point, value, sum(losses), gradient, parts, prior, losses, unit)
 
     def least_squares(self, target: Target) -> float:
         """The sum of squares below which only the solver's own error is left."""

@@ -31,17 +31,16 @@ def minimise(
     low: Array,
     high: Array,
     most_iterations: int = MOST_ITERATIONS,
-    to_beat: float | None = None,
+    to_beat: float = np.inf,
     settled: float = SETTLED,
 ) -> list[Outcome]:
     """Bounds may be given for each start. A coordinate whose bounds are equal is held.
 
-    With `to_beat`, the starts are rivals: one that is settling far above the best is given up.
+    A search that is settling far above `to_beat` is given up.
     """
-    record = [np.inf if to_beat is None else to_beat]
     lows, highs = np.broadcast_to(low, starts.shape), np.broadcast_to(high, starts.shape)
     searches = [
-        _search(*row, most_iterations, record, settled)
+        _search(*row, most_iterations, to_beat, settled)
         for row in zip(starts, lows, highs, strict=True)
     ]
     wanted = {number: next(search) for number, search in enumerate(searches)}
@@ -49,8 +48,6 @@ def minimise(
     while wanted:
         _progress.report("Fitting", len(outcomes), len(searches))
         evaluations = evaluate(np.array(list(wanted.values())))
-        if to_beat is not None:
-            record[0] = min(record[0], *(evaluation.value for evaluation in evaluations))
         for number, evaluation in zip(list(wanted), evaluations, strict=True):
             try:
                 wanted[number] = searches[number].send(evaluation)
@@ -61,7 +58,7 @@ def minimise(
 
 
 def _search(
-    start: Array, low: Array, high: Array, most: int, record: list[float], settled: float
+    start: Array, low: Array, high: Array, most: int, to_beat: float, settled: float
 ) -> Generator[Array, Evaluation, Outcome]:
     best = yield start
     if not np.isfinite(best.value):
@@ -72,7 +69,7 @@ def _search(
         scale = np.maximum(np.sqrt(np.diag(best.information)), 0.7 * scale)
         step = _step(best, scale, damping, low, high)
         promised = _gain(best, step)
-        enough = max(settled * best.unit, 1e-3 * (best.value - record[0]))
+        enough = max(settled * best.unit, 1e-3 * (best.value - to_beat))
         if (
             promised <= enough
             and (left := _gain(best, _step(best, scale, 1e-10, low, high))) <= enough

@@ -117,11 +117,16 @@ def sample(
     optima: list[Evaluation],
     seed: int,
     steps: int | None,
+    chain: int,
 ) -> Posterior:
     """Run until the chains agree, doubling the length each time and keeping the later half."""
     import emcee
 
-    space, scale, rng = objective.space, _Unbounded(objective.space), stream(seed, "posterior")
+    space, scale, rng = (
+        objective.space,
+        _Unbounded(objective.space),
+        stream(seed, f"posterior {chain}"),
+    )
     walkers = 32 * int(np.ceil(max(64, 4 * len(space)) / 32))
 
     def density(points: Array) -> Array:

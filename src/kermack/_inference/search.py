@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kermack._engine.cluster import spread, workers
 from kermack._engine.draws import stream
 from kermack._inference.objective import Objective
 from kermack._inference.optimiser import MOST_ITERATIONS, Outcome, minimise
@@ -17,13 +18,21 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
     """Every outcome, the best first. Of starts that agree, the earliest leads: it is the user's own."""
     space, rng = objective.space, stream(seed, "starts")
     low, high = space.scaled(space.low), space.scaled(space.high)
-    starts = np.vstack([space.start, _screened(objective, count - 1, rng)])
-    outcomes: list[Outcome] = []
+    starts, outcomes = (
+        _screened(objective, count - 1, rng),
+        minimise(objective.evaluate, space.scaled(space.start)[None], low, high),
+    )
     record, fruitless = np.inf, 0
     for _ in range(_MOST_ROUNDS):
-        outcomes += minimise(
-            objective.evaluate, space.scaled(starts), low, high, MOST_ITERATIONS, record
-        )
+        # A start depends on no other of its round, so they can be shared out in any way.
+        shares = np.array_split(space.scaled(starts), max(1, min(workers(), len(starts))))
+        to_beat = min(outcome.best.value for outcome in outcomes)
+        tasks = [
+            (objective.evaluate, share, low, high, MOST_ITERATIONS, to_beat) for share in shares
+        ]
+        outcomes += [
+            outcome for found in spread("Fitting", minimise, tasks, len(tasks)) for outcome in found
+        ]
         lowest = min((outcome.best for outcome in outcomes), key=lambda best: best.value)
         if not np.isfinite(lowest.value):
             raise objective.explain(space.start)

@@ -103,7 +103,7 @@ def residual_scales(objective: Objective, best: Evaluation) -> list[float]:
 
 def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
     space = objective.space
-    parts = [root.T @ root for root in best.roots]
+    parts = best.parts
     spreads = set(leaves([t.observation.spread for t in objective.targets], "input"))
     noise_count = sum(int(p.free.sum()) for p in space.parameters if p.node in spreads)
     freedom = max(objective.row_count - len(space) + noise_count, 1)
@@ -111,13 +111,13 @@ def curvature_at(objective: Objective, best: Evaluation) -> Curvature:
         # The series are weighted as the user wrote, not by their scales, so this is a sandwich.
         variances = [2 * scale**2 for scale in residual_scales(objective, best)]
         information = np.tensordot(np.reciprocal(variances), parts, 1)
-        bread = inverse(np.sum(parts, 0))
-        spans = [root @ bread * np.sqrt(v) for root, v in zip(best.roots, variances, strict=True)]
-        covariance = sum(span.T @ span for span in spans)
-        efficient = inverse(information)
-        covariance = (
-            efficient if (np.diag(efficient) > 2 * np.diag(covariance)).any() else covariance
-        )
+        # Where the data leave a direction flat, rounding ruins the sandwich, and the bound stands in.
+        bread, efficient = inverse(np.sum(parts, 0)), inverse(information)
+        covariance = bread @ np.tensordot(variances, parts, 1) @ bread
+        flat = (np.diag(efficient) * np.diag(information) > 1e9).any() or not np.diag(
+            information
+        ).all()
+        covariance = efficient if flat else covariance
     else:
         # A scale estimated by maximum likelihood is too small by the share of rows used up.
         estimated = [

@@ -7,10 +7,25 @@ import numpy as np
 
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import places
-from kermack._language.graph import ZERO, Array, Dim, Node, apply, by_link, shape_of
+from kermack._language.flows import Transfer
+from kermack._language.graph import (
+    ZERO,
+    Array,
+    Dim,
+    Node,
+    add_all,
+    apply,
+    by_link,
+    leaf,
+    less,
+    lift,
+    shape_of,
+    substitute,
+    where,
+)
 from kermack._language.routes import Leg
 from kermack._language.stages import Compartment
-from kermack._language.system import Channels, End, Event, System
+from kermack._language.system import Channels, End, Event, System, Variable
 
 
 def _end(state: Node | None, cells: Array) -> End | None:
@@ -62,9 +77,17 @@ def _advancing(compartment: Compartment, rate: Node) -> Channels:
     return Channels(rate, state.dims, _end(state, cells), _end(state, onward), None)
 
 
-def flow_channels(dynamics: Dynamics) -> list[Channels]:
+def _in_steps(transfer: Transfer, step: float | None) -> Node:
+    """A fixed number a day is raised by as much as taking it for a rate per head would lose."""
+    if not (step and transfer.limited):
+        return transfer.leaving()
+    share = apply("min", transfer.hazard * step, 1 - 1e-15)
+    return transfer.leaving() * where(less(1e-8, share), -apply("log", 1 - share) / share, 1)
+
+
+def flow_channels(dynamics: Dynamics, step: float | None = None) -> list[Channels]:
     found = [
-        _of_leg(t.leg, t.leaving(), t.keeps_stage, dynamics.tallies[t.flow])
+        _of_leg(t.leg, _in_steps(t, step), t.keeps_stage, dynamics.tallies[t.flow])
         for t in dynamics.transfers
     ]
     advancing = sorted(dynamics.balance.advancing.items())
@@ -95,11 +118,25 @@ def stochastic(dynamics: Dynamics, method: str) -> System:
     still = [
         tuple(replace(v, rate=ZERO) for v in part) for part in (system.compartments, system.tallies)
     ]
-    return System(
-        still[0],
-        still[1],
+    modes, channels = (
         system.modes,
-        events,
-        method=method,
-        channels=tuple(flow_channels(dynamics)),
+        flow_channels(
+            dynamics, (dynamics.tables.solver.step or 1) if method == "binomial" else None
+        ),
     )
+    closed = all(
+        own.source and own.target for own in channels + [c for e in events for c in e.channels]
+    )
+    if closed and not dynamics.description.strata:
+        # N cannot change, so it is counted once, after rounding, and no event waits on a division.
+        everyone = add_all(
+            compartment.size for _, compartment in sorted(dynamics.compartments.items())
+        )
+        counted = leaf("mode", "(everyone)")
+        amounts = substitute([own.amount for own in channels], {everyone: counted})
+        channels = [
+            replace(own, amount=amount) for own, amount in zip(channels, amounts, strict=True)
+        ]
+        modes += (Variable(counted, lift(-1)),)
+        events += (Event(less(counted, 0), ((counted, everyone),), time=lift(np.inf)),)
+    return System(still[0], still[1], modes, events, method=method, channels=tuple(channels))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,11 @@ class Dynamics:
         for name in self.tables.derived:
             self.unlocked.name(name)
         self.system = self._system(discrete)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker builds its own equations, from a description that holds the data already read."""
+        self.inputs  # noqa: B018
+        return Dynamics, (self.description,)
 
     @cached_property
     def inputs(self) -> dict[Node, Array]:

@@ -98,6 +98,10 @@ class Node:
         """Whether the value can change only at an event."""
         return self.uses.isdisjoint(("time", "state", "slope"))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process must be the one object there too."""
+        return _make, (self.op, self.args, self.data, self.dims)
+
     def __repr__(self) -> str:
         return f"<{self.op} {self.data if self.data is not None else len(self.args)}>"
 

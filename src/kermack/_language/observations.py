@@ -116,6 +116,10 @@ class Observations:
                 )
         with self._fixed.at("observe", name, "delay"):
             delay = delay_of(name, table.delay, self._fixed)
+        if table.weekday and table.weeks:
+            raise KermackError(
+                "Weekly totals say nothing of weekdays. Remove 'weekday' or 'weeks'."
+            )
         factor = weekday_effect(name, self._fixed) if table.weekday else ONE
         return Observation(name, table, axes, expected, noise, spread, counts_flows, delay, factor)
 
@@ -155,10 +159,21 @@ class Observations:
             source = description.files.source(
                 table, description.data, where=where, by=by, kind=table.kind
             )
-            reading = description.files.series(source)
+            if name not in description.files.readings:
+                description.files.readings[name] = description.files.series(source)
+            reading = description.files.readings[name]
             shape = shape_of(axis.dim for axis in observation.axes)
             parts = []
             for labels, series in reading.groups.items():
+                for axis, label in zip(observation.axes, labels, strict=True):
+                    if label not in axis.places:
+                        hint = suggest(label, axis.labels, "levels")
+                        raise KermackError(
+                            f"'{reading.name}' has rows for '{label}', "
+                            f"which is not a level of {axis.name}. "
+                            f"{hint} List the labels to keep in 'where'.",
+                            key="by",
+                        )
                 places = [
                     axis.place(label) for axis, label in zip(observation.axes, labels, strict=True)
                 ]

@@ -62,6 +62,11 @@ def delay_of(name: str, written: float | str | list[float] | None, scope: Scope)
     longest = min(ranges[0, 2] + (8 * ranges[1, 2] if spread else 0), 3 * timeline.duration)
     step = max(min(timeline.day / 2, ranges[1, 1] if spread else np.inf), longest / MOST_LAGS)
     lags = step * (np.arange(np.ceil(longest / step) + 1) + 0.5 * spread)
+    widths = np.ones(len(lags))
+    if spread and ranges[1, 2] > 0.8 * ranges[0, 0]:
+        # Such a delay piles up near zero, so there the steps shrink smoothly towards nothing.
+        places = np.arange(-60, len(lags)) / 2.5
+        lags, widths = 2.5 * step * np.logaddexp(0, places), 1 / (1 + np.exp(-places))
     dim, lag = _delay(name, scope, lags)
     if not spread:
         density = apply("max", 0, 1 - apply("abs", lag - nodes[0]) / step)
@@ -75,6 +80,7 @@ def delay_of(name: str, written: float | str | list[float] | None, scope: Scope)
             density = apply(
                 "exp", -(logs + variance / 2) * (logs + variance / 2) / (2 * variance) - logs
             )
+    density = density * scope.registry.constant(f"widths of {name}", widths, (dim,))
     return Delay(lags, dim, density / total(density))
 
 

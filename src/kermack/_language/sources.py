@@ -25,6 +25,7 @@ class Files:
     folder: Path
     digests: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    readings: dict[str, Reading] = field(default_factory=dict)  # by observation
 
     def source(self, table: SourceTable, origin: Any = None, **more: Any) -> Source:
         if origin is None and table.file is None:

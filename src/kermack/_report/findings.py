@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kermack._analysis.summaries import Summary
+from kermack._engine.simulation import Paths
 from kermack._inference.comparison import Contrast, Span
 from kermack._inference.fitting import Estimate
 from kermack._language.dynamics import Dynamics
@@ -59,16 +60,31 @@ def of_run(dynamics: Dynamics, summary: Summary) -> list[str]:
     return [" ".join(sentences)] if sentences else []
 
 
+def of_draws(paths: Paths) -> list[str]:
+    flows = find_infection(paths.runner.dynamics).flows
+    if not flows:
+        return []
+    totals = np.sum([paths.total(name).sum(1) for name in flows], 0)
+    lower, upper = map(rounded, np.quantile(totals, (0.025, 0.975)))
+    small = np.mean(totals < 0.05 * totals.max())
+    fizzles = f" In {percent(small, 0)} of them the outbreak stays small." if small > 0.02 else ""
+    return [
+        f"Over {len(totals):,} draws, infections average {rounded(totals.mean())}, and 95% of "
+        f"draws have {lower} to {upper}.{fizzles}"
+    ]
+
+
 def of_scenarios(contrast: Contrast) -> list[str]:
     sentences = []
     for name, branch in list(contrast.branches.items())[1:]:
-        parts = []
+        parts, mean = [], "on average " * bool(branch.paths.runner.chance)
         for measure in listings.headline(contrast):
             change, words = branch.differences[measure], listings.measure_words(measure)
             sign, verb = (-1, "fewer") if change.estimate < 0 else (1, "more")
             ends = sorted((sign * change.lower, sign * change.upper))
+            said = "95% of runs" if branch.paths.runner.chance else "95% interval"
             interval = (
-                f"; 95% interval {rounded(ends[0])} to {rounded(ends[1])}" if contrast.draws else ""
+                f"; {said} {rounded(ends[0])} to {rounded(ends[1])}" if contrast.draws else ""
             )
             share = percent(abs(branch.relative[measure].estimate))
             same = abs(change.estimate) <= 1e-7 * abs(branch.measures[measure].estimate)
@@ -77,5 +93,5 @@ def of_scenarios(contrast: Contrast) -> list[str]:
                 if same
                 else f"{rounded(abs(change.estimate))} {verb} {words} ({share}{interval})"
             )
-        sentences += [f"Against the baseline, '{name}' gives {joined(parts)}."] * bool(parts)
+        sentences += [f"Against the baseline, '{name}' gives {mean}{joined(parts)}."] * bool(parts)
     return sentences

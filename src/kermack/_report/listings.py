@@ -154,6 +154,8 @@ def averted(contrast: Contrast) -> list[Listing]:
             "Share averted",
         ]
         note = f"Intervals are from {contrast.draws:,} draws shared by all scenarios."
+        if contrast.branches["baseline"].paths.runner.chance:
+            note = f"Means of {contrast.draws:,} stochastic runs. The interval holds 95% of single runs."
         listings.append(
             Listing(f"{title} by scenario", header, rows, note=note if contrast.draws else "")
         )

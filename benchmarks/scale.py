@@ -1,0 +1,93 @@
+"""Ten times the regions: in a run with commuting, in compiling it, and in a fit by region."""
+
+import os
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import kermack as km
+from benchmarks.harness import Contender, race
+
+FLOWS = {"onset": "E -> I : E / 3", "recovery": "I -> R : I / 5"}
+SIZES = {"S": 1e4, "E": 0, "I": 1, "R": 0}
+
+
+def commuting(regions, folder):
+    rng, path = np.random.default_rng(0), Path(folder) / f"links{regions}.csv"
+    links = [
+        (i, j % regions, 0.01 if j != i else 0.91)
+        for i in range(regions)
+        for j in [i, *(i + rng.choice(np.arange(1, regions), 9, False))]
+    ]
+    pd.DataFrame(links, columns=["to", "from", "share"]).to_csv(path, index=False)
+    return km.Model(
+        time={"duration": 365},
+        strata={"age": list(range(16)), "region": list(range(regions))},
+        compartments=SIZES,
+        parameters={
+            "C": {
+                "over": ["age", "age"],
+                "value": np.random.default_rng(0).uniform(0, 1, (16, 16)),
+            },
+            "M": {"over": ["region", "region"], "file": path, "by": {"region": ["to", "from"]}},
+        },
+        flows={"infection": "S -> E : 0.05 * S * C @ M @ (I / N)"} | FLOWS,
+    )
+
+
+def by_region(regions):
+    observe = {
+        "model": "infection",
+        "noise": "poisson",
+        "kind": "new",
+        "time": "time",
+        "column": "value",
+        "by": {"region": "region"},
+    }
+    model = km.Model(
+        time={"duration": 100, "every": 2},
+        strata={"region": list(range(regions))},
+        compartments=SIZES,
+        parameters={"beta": {"over": "region", "value": 0.5, "fit": [0.1, 2]}},
+        flows={"infection": "S -> E : beta * S * I / N"} | FLOWS,
+        observe={"cases": observe},
+    )
+    rng = np.random.default_rng(0)
+    data = (
+        model.set(beta=rng.uniform(0.4, 0.6, regions))
+        .simulate(outputs="infection")
+        .to_pandas()
+        .query("time > 0")
+    )
+    return model.using(data.assign(value=rng.poisson(data["value"])))
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["KERMACK_CACHE"], contenders = folder, []
+        for regions in 100, 1000:
+            model = commuting(regions, folder)
+            began = time.perf_counter()
+            model.set().simulate(outputs="I")
+            first = time.perf_counter() - began
+            tracemalloc.start()
+            model.simulate(outputs="I")
+            again, memory = time.perf_counter() - began - first, tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            note = (
+                f"{memory / 1e6:.0f} MB; the first run took {first - again:+.2f} s more, to compile"
+            )
+            contenders.append(
+                Contender(f"{regions} regions", lambda m=model: m.simulate(outputs="I"), note=note)
+            )
+        race("16 ages by region; the target is 12x at most", "a run", contenders, 3)
+        fits = [
+            Contender(f"{n} regions", lambda m=m: m.fit(starts=1, threads=1))
+            for n, m in ((n, by_region(n)) for n in (40, 400))
+        ]
+        race("A parameter for each region; the square would be 100x", "a fit", fits, 3)
+        del os.environ["KERMACK_CACHE"]

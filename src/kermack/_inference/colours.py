@@ -1,0 +1,84 @@
+"""Sharing lanes between parameters that cannot affect the same row of data.
+
+If the levels of a stratum never meet, one lane gives the derivative in every level's own parameter
+at once, and a fit costs in step with the levels rather than with their square.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kermack._inference.prediction import Request
+from kermack._inference.space import Space
+from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import places
+from kermack._language.graph import Array, Dim, Pattern, walk
+
+_FEWEST_LEVELS = 16  # below this, dense matrices are quicker
+
+
+class Colours:
+    """`lane` is the lane of each free value, and `level` its level, or -1 if it acts in all."""
+
+    def __init__(self, dynamics: Dynamics, space: Space, requests: Sequence[Request]) -> None:
+        apart = [axis.dim for axis in dynamics.description.strata if _is_apart(dynamics, axis.dim)]
+        self.dim = max(apart, key=lambda dim: dim.size, default=None)
+        keys, levels = [], []
+        for number, parameter in enumerate(space.parameters):
+            dims = parameter.node.dims
+            others = places(tuple(dim for dim in dims if dim != self.dim), dims)[parameter.free]
+            keys += [(number, other) for other in others.tolist()]
+            own = (
+                places((self.dim,), dims)[parameter.free]
+                if self.dim and self.dim in dims
+                else 0 * others - 1
+            )
+            levels += own.tolist()
+        numbers = {key: lane for lane, key in enumerate(dict.fromkeys(keys))}
+        self.lane, self.level, self.count = (
+            np.array([numbers[key] for key in keys]),
+            np.array(levels),
+            len(numbers),
+        )
+        self._entries = (
+            {request: self._reach(request) for request in requests}
+            if self.count < len(space)
+            else {}
+        )
+
+    def _reach(self, request: Request) -> tuple[Array, Array]:
+        """Each row and free value that can have a derivative."""
+        assert self.dim
+        dims = tuple(axis.dim for axis in request.observation.axes)
+        level = places((self.dim,), dims).ravel()[request.element]
+        columns = np.full((self.dim.size, self.count), -1)
+        for column, (lane, own) in enumerate(zip(self.lane, self.level, strict=True)):
+            columns[slice(None) if own < 0 else own, lane] = column
+        rows, lanes = np.nonzero(columns[level] >= 0)
+        return rows, columns[level[rows], lanes]
+
+    def jacobian(self, request: Request, changes: Array, factors: Array, weights: Array) -> Any:
+        """From changes by lane and row, with columns scaled by `factors` and rows by `weights`."""
+        if not self._entries:
+            return changes.T * factors * weights[:, None]
+        from scipy import sparse
+
+        rows, columns = self._entries[request]
+        values = changes[self.lane[columns], rows] * factors[columns] * weights[rows]
+        return sparse.csr_array((values, (rows, columns)), (changes.shape[1], len(factors)))
+
+
+def _is_apart(dynamics: Dynamics, dim: Dim) -> bool:
+    observations = dynamics.observations
+    told = all(any(axis.dim == dim for axis in o.axes) for o in observations.all.values())
+    system = dynamics.system.keeping(set())
+    joined = (
+        node.data.dim if isinstance(node.data, Pattern) else node.data
+        for node in walk(system.roots() + observations.roots())
+        if node.args
+    )
+    watched = any(
+        event.time is None for event in system.events
+    )  # their lags are shared by all levels
+    return dim.size >= _FEWEST_LEVELS and told and not watched and dim not in joined
