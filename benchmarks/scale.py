@@ -16,7 +16,7 @@ FLOWS = {"onset": "E -> I : E / 3", "recovery": "I -> R : I / 5"}
 SIZES = {"S": 1e4, "E": 0, "I": 1, "R": 0}
 
 
-def commuting(regions, folder):
+def commuting(regions, folder, days=365):
     rng, path = np.random.default_rng(0), Path(folder) / f"links{regions}.csv"
     links = [
         (i, j % regions, 0.01 if j != i else 0.91)
@@ -25,7 +25,7 @@ def commuting(regions, folder):
     ]
     pd.DataFrame(links, columns=["to", "from", "share"]).to_csv(path, index=False)
     return km.Model(
-        time={"duration": 365},
+        time={"duration": days},
         strata={"age": list(range(16)), "region": list(range(regions))},
         compartments=SIZES,
         parameters={
@@ -70,17 +70,16 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         os.environ["KERMACK_CACHE"], contenders = folder, []
         for regions in 100, 1000:
-            model = commuting(regions, folder)
-            began = time.perf_counter()
-            model.set().simulate(outputs="I")
-            first = time.perf_counter() - began
+            model, brief, seconds = commuting(regions, folder), commuting(regions, folder, 1), []
+            for _ in range(2):
+                began = time.perf_counter()
+                brief.simulate(outputs="I")
+                seconds.append(time.perf_counter() - began)
             tracemalloc.start()
             model.simulate(outputs="I")
-            again, memory = time.perf_counter() - began - first, tracemalloc.get_traced_memory()[1]
+            memory = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            note = (
-                f"{memory / 1e6:.0f} MB; the first run took {first - again:+.2f} s more, to compile"
-            )
+            note = f"{memory / 1e6:.0f} MB; compiled in {seconds[0] - seconds[1]:.2f} s"
             contenders.append(
                 Contender(f"{regions} regions", lambda m=model: m.simulate(outputs="I"), note=note)
             )

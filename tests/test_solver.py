@@ -162,3 +162,10 @@ def test_stiff_and_ordinary_draws_can_share_an_ensemble():
 def test_too_large_a_request_is_refused_with_its_size():
     with pytest.raises(km.KermackError, match="GB"):
         uncertain().simulate(draws=100_000_000)
+
+
+def test_a_result_that_is_still_held_is_never_written_over():
+    held = uncertain().simulate(draws=8000, seed=1)["I"][5]
+    before = held.copy()
+    uncertain().simulate(draws=8000, seed=2)
+    assert_array_equal(held, before)

@@ -8,8 +8,8 @@ from kermack._analysis.generations import NoAnswer
 from kermack._analysis.reproduction import Reproduction
 from kermack._analysis.summaries import summarise
 from kermack._engine.draws import at_shares, with_priors
+from kermack._engine.memory import check_memory
 from kermack._engine.simulation import Runner, series_nodes
-from kermack._engine.solve import check_memory
 from kermack._errors import KermackError, extra, suggest
 from kermack._language.dynamics import Dynamics
 from kermack._language.graph import Array, total

@@ -8,7 +8,7 @@ from kermack._engine.equations import Equations
 from kermack._engine.ir import INT, REAL, Local, Value
 from kermack._engine.layout import Control, Frame, Status
 from kermack._engine.moves import Table, move
-from kermack._engine.randomness import uniform
+from kermack._engine.randomness import logarithm, uniform
 from kermack._engine.recording import Outputs
 from kermack._engine.stepping import polynomial
 
@@ -59,7 +59,7 @@ class ChanceRun:
         frame.stop(frame.running(), Status.DONE)
 
     def _exponential(self) -> Value:
-        return -uniform(self.words).math("log")
+        return -logarithm(uniform(self.words))
 
     def _round_start(self) -> None:
         """Systematic rounding: each size goes up or down, and its mean and any whole total are kept."""
@@ -84,7 +84,7 @@ class ChanceRun:
                 people = Local(limit.like(0))
                 with function.count(outputs.rows[row * 2], outputs.rows[row * 2 + 1]) as i:
                     people.set(people.get() + self.state[i])
-                outputs.values[row * outputs.row_stride + place] = people.get()
+                outputs.values[place * outputs.row_count + row] = people.get()
             with function.count(self.layout.driving, self.layout.moving) as i:
                 self.state[i] = 0
             self.next.set(place + 1)

@@ -59,7 +59,8 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
             size_rows=named["size_rows"],
             row_count=named["row_count"],
             cells=Memory(named["row_cells"], frame.kind),
-            values=Memory(named["values"], REAL) + block * width * named["time_count"],
+            values=Memory(named["values"], REAL)
+            + block * (named["row_count"] if layout.system.method else width) * named["time_count"],
             row_stride=named["row_stride"],
         )
         if layout.system.method:

@@ -19,7 +19,7 @@ from kermack._engine.graphs import Graph
 from kermack._engine.ir import INT, POINTER, REAL, Local, Memory, Module, Value
 from kermack._engine.native import Library
 from kermack._engine.network_rates import NetworkRates
-from kermack._engine.randomness import streams, uniform
+from kermack._engine.randomness import logarithm, streams, uniform
 from kermack._engine.simulation import Paths, Runner
 from kermack._engine.solve import available_threads
 from kermack._language.graph import Array
@@ -62,7 +62,7 @@ def _kernel() -> tuple[Library, Callable[..., Any]]:
     with function.repeat() as loop:  # the clock is the time left, then what is left of the wait
         loop.only_while((events.get() < _EVENTS) & (clock[1] < tree[1] * clock[0]))
         events.set(events.get() + 1)
-        clock[0], clock[1] = clock[0] - clock[1] / tree[1], -uniform(at["words"]).math("log")
+        clock[0], clock[1] = clock[0] - clock[1] / tree[1], -logarithm(uniform(at["words"]))
         mark, place = Local(uniform(at["words"]) * tree[1]), Local(function.integer(1))
         with function.repeat() as descent:
             descent.only_while(place.get() < leaves)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,6 +78,7 @@ class Rows:
     spans: dict[Node, slice]
 
     @classmethod
+    @lru_cache(maxsize=32)
     def of(cls, outputs: tuple[Node, ...], layout: Layout) -> "Rows":
         def first_cell(node: Node) -> tuple[int, int]:
             whole = node

@@ -29,6 +29,20 @@ def uniform(words: Memory) -> Value:
     return ((result >> 12).cast("sitofp", REAL) + 0.5) * 2.0**-52
 
 
+def logarithm(x: Value) -> Value:
+    """Of a positive normal number, to within rounding, without the cost of a call."""
+    bits = x.cast("bitcast", INT) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
+    mantissa = ((bits & (2**52 - 1)) + 0x3FE6A09E667F3BCD).cast("bitcast", REAL)  # from 1/√2 to √2
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square = ratio * ratio
+    fourth = square * square
+    even, odd = (
+        reduce(lambda value, k: value * fourth + 2 / k, range(last - 4, 0, -4), x.like(2 / last))
+        for last in (17, 19)
+    )
+    return ((bits >> 52) - 1023).cast("sitofp", REAL) * math.log(2) + ratio * (even + odd * square)
+
+
 def leaving_chance(rate: Value) -> Value:
     """1 - exp(-rate). Its series is exact to rounding for the usual small rate, and far quicker."""
     square = rate * rate
@@ -88,7 +102,7 @@ def _reject(words: Memory, n: Value, p: Value, count: Local) -> None:
         with function.when((k >= 0) & (k <= n)):
             mode = ((n + 1) * p).math("floor")
             hat = v * (one * 5.1 / b + 2.83) * spread / (a / (edge * edge) + b)
-            height, gap, variance = hat.math("log"), abs(k - mode), spread * spread
+            height, gap, variance = logarithm(hat), abs(k - mode), spread * spread
             # Kachitvichyanukul and Schmeiser's (1988) bounds settle nearly every case cheaply.
             middle = gap * gap / variance * -0.5
             reach = gap / variance * (((gap * (1 / 3) + 0.625) * gap + 1 / 6) / variance + 0.5)

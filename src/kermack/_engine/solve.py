@@ -2,7 +2,6 @@
 
 import os
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -12,10 +11,10 @@ from kermack import _progress
 from kermack._engine.implicit import ImplicitRun
 from kermack._engine.kernel import Kernel, aligned, compiled
 from kermack._engine.layout import Control, Layout, Status
+from kermack._engine.memory import allocate, check_memory
 from kermack._engine.native import register_width
 from kermack._engine.problem import MOST_STIFF_STATES, Failure, Problem, Rows, Solution
 from kermack._engine.recording import CELLS_A_ROW, PADDING
-from kermack._errors import KermackError
 from kermack._language.graph import Array, shape_of, size_of
 
 
@@ -75,18 +74,6 @@ def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def check_memory(size: float, mend: str) -> None:
-    """Refuse at once what would take more than half of the machine's memory."""
-    memory = 16e9
-    with suppress(AttributeError, ValueError, OSError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if size > memory / 2:
-        raise KermackError(
-            f"This needs {size / 1e9:,.1f} GB of memory, and the limit on this machine is "
-            f"{memory / 2e9:,.1f} GB. {mend}"
-        )
-
-
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
@@ -115,9 +102,13 @@ class _Job:
         shape = (len(self.rows.runs), padded, len(problem.times))
         check_memory(
             8.0 * (np.prod(shape, dtype=float) + layout.size * self.width),
-            "Ask for fewer draws or outputs, or raise 'every' in [time].",
+            "Ask for fewer draws or outputs, raise 'every' in [time], or stream with keep=False.",
         )
-        self.values = np.empty(shape)
+        # A stochastic run writes all rows of one time together, and the equations all times of a row.
+        by_time = bool(problem.system.method)
+        self.values = (
+            np.moveaxis(allocate((*shape[1:], shape[0])), -1, 0) if by_time else allocate(shape)
+        )
         self.reports = np.zeros((padded, 3))
         self.times = np.concatenate([[problem.start], problem.times, np.full(PADDING, np.inf)])
         self.given = problem.given(layout)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, get_args
 from kermack._engine.cluster import spread
 from kermack._engine.draws import draw_priors, with_priors
 from kermack._engine.ensemble import streamed
+from kermack._engine.memory import check_memory
 from kermack._engine.simulation import Paths, Runner, series_nodes
-from kermack._engine.solve import check_memory
 from kermack._errors import KermackError, suggest
 from kermack._facade.arguments import swept, whole
 from kermack._facade.data import origin_of

@@ -146,7 +146,7 @@ def fit(
         ]
         runs = [run.samples for run in spread("Sampling", sample, tasks, chains)]
         length = min(run.shape[1] for run in runs)
-        posterior = Posterior(np.concatenate([run[:, -length:] for run in runs]))
+        posterior = Posterior(np.concatenate([run[:, -length:] for run in runs]).copy("C"))
         lower, values, upper = np.quantile(posterior.samples, (0.025, 0.5, 0.975), axis=(0, 1))
         return replace(
             estimate,

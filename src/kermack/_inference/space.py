@@ -69,8 +69,10 @@ class Space:
     def _filled(self, values: Array, others: Mapping[Node, Array]) -> dict[Node, Array]:
         arrays, lead = {}, values.shape[:-1]
         for parameter, span in zip(self.parameters, self.spans, strict=True):
-            array = np.tile(others[parameter.node].ravel(), (*lead, 1))
-            array[..., parameter.free.ravel()] = values[..., span]
+            array = values[..., span]
+            if array.shape[-1] < parameter.values.size:
+                array = np.tile(others[parameter.node].ravel(), (*lead, 1))
+                array[..., parameter.free.ravel()] = values[..., span]
             arrays[parameter.node] = array.reshape(lead + parameter.values.shape)
         return arrays
 

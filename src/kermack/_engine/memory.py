@@ -1,0 +1,48 @@
+"""Memory for results: a limit on it, and reuse of the last large block."""
+
+import math
+import os
+import sys
+import threading
+from contextlib import suppress
+
+import numpy as np
+
+from kermack._errors import KermackError
+from kermack._language.graph import Array
+
+_REUSED = range(2_000_000, 125_000_000)  # values: from 16 MB to 1 GB
+_last: list[Array] = []
+_lock = threading.Lock()
+
+
+def allocate(shape: tuple[int, ...]) -> Array:
+    """Touching fresh pages costs more than filling them with an ensemble, so the last large block
+    is used again once nothing else refers to it."""
+    size = math.prod(shape)
+    if size not in _REUSED:
+        return np.empty(shape)
+    with _lock:
+        if not (
+            _last
+            and size <= _last[0].size <= 8 * size
+            and _holders(_last) == _holders([np.empty(0)])
+        ):
+            _last[:] = [np.empty(size)]
+        return _last[0][:size].reshape(shape)
+
+
+def _holders(held: list[Array]) -> int:
+    return sys.getrefcount(held[0])
+
+
+def check_memory(size: float, mend: str) -> None:
+    """Refuse at once what would take more than half of the machine's memory."""
+    memory = 16e9
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if size > memory / 2:
+        raise KermackError(
+            f"This needs {size / 1e9:,.1f} GB of memory, and the limit on this machine is "
+            f"{memory / 2e9:,.1f} GB. {mend}"
+        )
