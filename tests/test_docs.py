@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -49,3 +51,13 @@ def test_links_lead_somewhere(page):
         if heading:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert heading in [text.lower().replace(" ", "-") for text in headings]
+
+
+def test_the_validation_page_is_current():
+    made = subprocess.run(
+        [sys.executable, "-X", "utf8", "-m", "validation"],
+        cwd=ROOT,
+        capture_output=True,
+        check=True,
+    )
+    assert made.stdout.decode() == (ROOT / "docs/validation.md").read_text("utf-8")

@@ -57,6 +57,7 @@ def kermack(
 def run(
     file: File,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path("report"),
+    figures: Annotated[str | None, Option(help="Also write each figure, as svg or png.")] = None,
     saved: Saved = None,
     posterior: Posterior = False,
     settings: Set = None,
@@ -72,7 +73,11 @@ def run(
 
     model = model_of(file, settings, data, where)
     report = model.run(
-        out, fit=fit_of(model, saved, posterior, seed, threads), seed=seed, threads=threads
+        out,
+        fit=fit_of(model, saved, posterior, seed, threads),
+        figures=figures,
+        seed=seed,
+        threads=threads,
     )
     if json:
         output.say(output.as_json(report._json(), report.warnings))
@@ -331,6 +336,27 @@ def check(
 
 
 app.command()(data_commands.data)
+
+
+@app.command()
+def explore(
+    file: Annotated[Path | None, Argument(help="A model file. Without one, the catalogue.")] = None,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The port on this machine; any free one by default.")
+    ] = 0,
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Try a model with sliders, in a local web page."""
+    import webbrowser
+
+    from kermack._explorer.server import serve
+
+    def ready(address: str) -> None:
+        print(f"The explorer is at {address} (Ctrl-C stops it)", flush=True)
+        if browser:
+            webbrowser.open(address)
+
+    serve(file, port, ready)
 
 
 @app.command()

@@ -6,7 +6,7 @@ import io
 import unicodedata
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -47,14 +47,25 @@ class Address:
         return content
 
 
+@dataclass(frozen=True)
+class Upload:
+    """A file that was sent to the explorer, and lies nowhere on disk."""
+
+    name: str
+    content: bytes = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
 def too_large(name: str) -> KermackError:
     return KermackError(
         f"'{name}' holds more than the limit of {MOST_BYTES // 10**6} MB. Split it."
     )
 
 
-def fetch(origin: Path | Address) -> bytes:
-    return origin.content if isinstance(origin, Address) else read_bytes(origin, MOST_BYTES)
+def fetch(origin: Path | Address | Upload) -> bytes:
+    return read_bytes(origin, MOST_BYTES) if isinstance(origin, Path) else origin.content
 
 
 def unpacked(content: bytes, name: str) -> bytes:

@@ -88,6 +88,7 @@ def overview(source: Source) -> dict[str, Any]:
         "span": [say(found.time.min()), say(found.time.max())] if known.any() else None,
         "columns": [table.columns[place] for place in numeric if not listed],
         "groups": groups,
+        "keys": keys,
         "observe": _observe(keys),
         "warnings": table.warnings,
     }

@@ -124,7 +124,7 @@ class Table:
 
 
 def read_table(source: Source, header: bool = True) -> Table:
-    if isinstance(source.origin, Path | content.Address):
+    if isinstance(source.origin, Path | content.Address | content.Upload):
         name, data = str(source.origin), content.fetch(source.origin)
         wanted = [value for values in source.where.values() for value in values]
         expected = (*source.time, *source.column, *source.by, *source.where, *wanted)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from kermack import _progress
 from kermack._engine.driver import SHORTEST_STEP
 from kermack._engine.kernel import compiled
 from kermack._engine.layout import Control, Status
@@ -96,6 +97,7 @@ class ImplicitRun:
             before, state_before = solver.t, solver.y.copy()
             solver.step()
             work[Control.STEPS] += 1
+            _progress.report("Solving stiff equations", 0)
             brief = solver.t - before < SHORTEST_STEP * problem.instant
             crawling = crawling + 1 if brief and solver.t > 1e6 * problem.instant else 0
             lost = solver.status == "failed" or not np.isfinite(solver.y).all()

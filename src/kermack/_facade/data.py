@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack._data.content import Address
+from kermack._data.content import Address, Upload
 from kermack._data.source import KINDS, Reading, Source, say
 from kermack._errors import KermackError
 from kermack._facade.result import Result
@@ -25,7 +25,7 @@ def origin_of(data: Any) -> Any:
     """A path, or a copy of a DataFrame, which its owner may go on to change."""
     if isinstance(data, str | PathLike):
         return Path(data)
-    if isinstance(data, Address):
+    if isinstance(data, Address | Upload):
         return data
     if not hasattr(data, "columns"):
         raise KermackError("The data must be the path of a file, or a pandas DataFrame.")

@@ -265,16 +265,19 @@ class Model:
         out: str | PathLike[str],
         *,
         fit: "Fit | None" = None,
+        figures: str | None = None,
         seed: int = 0,
         threads: int | None = None,
     ) -> "Report":
         """Do all that the file asks for, and write report.html and CSV files into the folder `out`.
 
-        A `fit` of this model is used in place of a new one.
+        A `fit` of this model is used in place of a new one. `figures`, svg or png, writes each too.
         """
         from kermack._facade.report import Report
 
-        return Report(self, Path(out), fit, whole("seed", seed, 0), whole("threads", threads, 1))
+        return Report(
+            self, Path(out), fit, figures, whole("seed", seed, 0), whole("threads", threads, 1)
+        )
 
     @cached_property
     def _can_fit(self) -> bool:

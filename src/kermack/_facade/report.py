@@ -16,8 +16,9 @@ from kermack._facade.simulation import Simulation
 from kermack._files import write_all
 from kermack._language import printing
 from kermack._language.schema import plain
-from kermack._report import chance_figures, figures, findings, frames, implications
+from kermack._report import chance_figures, figures, findings, frames, implications, style
 from kermack._report.as_json import as_json
+from kermack._report.diagram import MOST_COMPARTMENTS, diagram
 from kermack._report.page import Picture, Section, page
 from kermack._report.words import Listing, number
 
@@ -29,15 +30,23 @@ class Report:
     """What `Model.run` wrote, at `path`, with the `findings` and `warnings` that open it."""
 
     def __init__(
-        self, model: "Model", folder: Path, fit: Fit | None, seed: int, threads: int | None
+        self,
+        model: "Model",
+        folder: Path,
+        fit: Fit | None,
+        form: str | None,
+        seed: int,
+        threads: int | None,
     ) -> None:
         if folder.is_file():
             raise KermackError(f"'{folder}' is a file. Give --out the name of a folder.")
+        if form not in (None, "svg", "png"):
+            raise KermackError(f"Figures are written as svg or png, not '{form}'.")
         self._model, self._seed = model, seed
         self.path = folder / "report.html"
         self.findings: list[str] = []
         self._results: dict[str, Result] = {}
-        sections = self._work(fit, threads)
+        sections = [*self._work(fit, threads), self._equations(), self._provenance()]
         self.warnings = list(dict.fromkeys(w for r in self._results.values() for w in r.warnings))
 
         _progress.report("Writing the report", 0)
@@ -45,13 +54,13 @@ class Report:
         title = model._description.tables.title or (
             document.path.stem if document.path else "Model"
         )
-        html = page(
-            title, self.findings, self.warnings, [*sections, self._equations(), self._provenance()]
-        )
+        html = page(title, self.findings, self.warnings, sections)
         tables = {
             name: frame for r in self._results.values() for name, frame in r._frames().items()
         }
         contents = {folder / f"{name}.csv": frames.to_csv(frame) for name, frame in tables.items()}
+        for picture in (p for section in sections for p in section.pictures if form):
+            contents[folder / f"{picture.name}.{form}"] = style.saved(picture.figure, str(form))
         made = self._results.get("fit")
         if made and not (fit and fit._source):
             contents[folder / "fit.json"] = as_json(made._saved(), made.warnings).encode()
@@ -146,7 +155,13 @@ class Report:
         self.findings += [analysis._threshold.sentence] if analysis._threshold else []
         caption = "How many people each case infects as the run goes on, and the run's path."
         pictures = [Picture("analysis", analysis.plot(), caption)] if analysis.infected else []
-        return [Section("Analysis", analysis._sentences(), pictures, analysis._listings()[:-1])]
+        formula = (
+            [f"R0 = {analysis.formula['text']}"]
+            if analysis.formula and not analysis.formula["where"]
+            else []
+        )
+        sentences = [sentence for sentence in analysis._sentences() if sentence not in formula]
+        return [Section("Analysis", sentences, pictures, analysis._listings()[:-1], formula)]
 
     def _sweeps(self, model: "Model") -> list[Section]:
         pictures = []
@@ -183,8 +198,19 @@ class Report:
             f"Rates are per {dynamics.description.timeline.unit}.",
             *printing.notes(dynamics),
         ]
+        everyone = [name for name, (route, _) in dynamics.routes.items() if route.source == "*"]
+        caption = "The flows. Infected compartments and infections are orange."
+        caption += (
+            f" Not drawn, since they act on every compartment: {', '.join(everyone)}."
+            * bool(everyone)
+        )
+        pictures = (
+            [Picture("diagram", diagram(dynamics), caption)]
+            if len(dynamics.compartments) <= MOST_COMPARTMENTS
+            else []
+        )
         return Section(
-            "The model", sentences, [], [listing] * bool(rows), printing.equations(dynamics)
+            "The model", sentences, pictures, [listing] * bool(rows), printing.equations(dynamics)
         )
 
     def _provenance(self) -> Section:
@@ -201,7 +227,11 @@ class Report:
         digests = (
             {str(document.path): document.digest} if document.path else {}
         ) | description.files.digests
-        rows += [[os.path.basename(name), f"SHA-256 {digest}"] for name, digest in digests.items()]
+        rows += [
+            [os.path.basename(name), f"SHA-256 {digest}"]
+            for name, digest in digests.items()
+            if digest
+        ]
         return Section("How this was made", listings=[Listing("", ["", ""], rows, labels=2)])
 
     def _json(self) -> dict[str, Any]:

@@ -52,11 +52,13 @@ class Description:
     where: Mapping[str, Any] = field(default_factory=dict)  # filters that replace the file's
 
     @classmethod
-    def of(cls, raw: Mapping[str, Any], document: Document) -> "Description":
+    def of(
+        cls, raw: Mapping[str, Any], document: Document, allowed: frozenset[Path] | None = None
+    ) -> "Description":
         with document.at():
             tables = validate(raw, document)
         _check_names(tables, document)
-        files = Files(document.folder)
+        files = Files(document.folder, allowed)
         with document.at("time"):
             discrete = tables.solver.method in ("euler", "binomial")
             timeline = Timeline.of(tables.time, tables.solver.step if discrete else None)

@@ -23,6 +23,7 @@ class Files:
     """pandas is slow to import, so the reader is imported only once a model names a file."""
 
     folder: Path
+    allowed: frozenset[Path] | None = None  # if given, the only files that may be read
     digests: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     readings: dict[str, Reading] = field(default_factory=dict)  # by observation
@@ -32,6 +33,13 @@ class Files:
             raise KermackError("No 'file' is given. Name one here or under [data], or pass --data.")
         if origin is None and "://" in str(table.file):
             raise KermackError("A model file cannot fetch a URL. Pass it with --data.", key="file")
+        origin = self.folder / str(table.file).replace("\\", "/") if origin is None else origin
+        if self.allowed is not None and isinstance(origin, Path) and origin not in self.allowed:
+            raise KermackError(
+                "The explorer reads only the files that a model named when it was opened. Save "
+                "the model and open it with: kermack explore FILE",
+                key="file",
+            )
         options = (
             "sum",
             "weeks",
@@ -46,7 +54,7 @@ class Files:
         more |= {key: getattr(table, key) for key in options if hasattr(table, key)}
         where: Mapping[str, Any] = more.pop("where", table.where)
         return Source(
-            origin=self.folder / str(table.file).replace("\\", "/") if origin is None else origin,
+            origin=origin,
             time=tuple(table.time or ()),
             column=tuple(table.column or ()),
             where={column: texts(labels) for column, labels in where.items()},

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from kermack._report.mathml import typeset
 from kermack._report.words import Listing
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Section:
     sentences: Sequence[str] = ()
     pictures: Sequence[Picture] = ()
     listings: Sequence[Listing] = ()
-    lines: Sequence[str] = ()  # shown as they are, in a fixed-width font
+    equations: Sequence[str] = ()
 
 
 @cache
@@ -51,7 +52,9 @@ def page(
     title: str, findings: Sequence[str], warnings: Sequence[str], sections: Sequence[Section]
 ) -> str:
     template = _templates().get_template("report.html")
-    return template.render(title=title, findings=findings, warnings=warnings, sections=sections)
+    return template.render(
+        title=title, findings=findings, warnings=warnings, sections=sections, typeset=typeset
+    )
 
 
 def fragment(listings: Sequence[Listing], warnings: Sequence[str]) -> str:

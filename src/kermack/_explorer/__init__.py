@@ -1,0 +1,1 @@
+"""A local web page for trying a model. It calls the same library as the commands."""

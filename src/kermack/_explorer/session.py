@@ -1,0 +1,233 @@
+"""What the page asks for, answered from the text that it sends. That text can name no file to read."""
+
+import base64
+import math
+import tempfile
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from kermack._analysis.analyser import Analyser
+from kermack._data.content import Upload
+from kermack._errors import KermackError
+from kermack._facade.model import Model
+from kermack._language.description import Description
+from kermack._language.document import Document
+from kermack._language.graph import size_of
+from kermack._language.infection import find_infection
+from kermack._language.schema import ObserveTable, amended
+from kermack._language.sources import Files
+from kermack._language.timeline import as_date
+
+MOST_VALUES = 5_000_000  # states times output times
+MOST_FREE = 40
+_POINTS = 600
+
+
+class Observed(BaseModel):
+    """An uploaded file, how to read it, and what in the model it counts."""
+
+    model_config = ConfigDict(extra="forbid")
+    name: str
+    content: str  # base64
+    keys: dict[str, Any] = {}
+    series: str = ""
+
+    @property
+    def upload(self) -> Upload:
+        try:
+            return Upload(Path(self.name).name, base64.b64decode(self.content))
+        except ValueError:
+            raise KermackError("The upload was damaged. Choose the file again.") from None
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    text: str
+    values: dict[str, float] = {}
+    off: list[str] = []
+    moved: dict[str, dict[str, float]] = {}  # by intervention, a new start or end
+    data: Observed | None = None
+    free: list[str] = []
+
+
+class Session:
+    """`trusted` holds the files that the model named when it was opened from the command line."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.document = Document.read(path) if path else Document(Path("model.toml"))
+        self.trusted = frozenset(
+            Description.of(self.document.tables(), self.document).paths if path else ()
+        )
+        self.described = lru_cache(maxsize=8)(self._described)
+
+    def _described(self, text: str) -> Description:
+        document = replace(self.document, text=text.replace("\r\n", "\n") or "\n", digest="")
+        description = Description.of(document.tables(), document, self.trusted)
+        states = len(description.tables.compartments) * size_of(description.dims)
+        if states * len(description.timeline.times()) > MOST_VALUES:
+            raise KermackError(
+                "This model is too large to explore. Raise 'every', or use kermack run."
+            )
+        return description
+
+    def model(self, request: Request) -> Model:
+        description = self.described(request.text)
+        interventions = {
+            key: amended(
+                table,
+                {k: v for k, v in request.moved.get(key[-1], {}).items() if k in ("start", "end")},
+            )
+            for key, table in description.interventions.items()
+            if key[-1] not in request.off
+        }
+        values = description.pinning(request.values).values
+        return Model._of(
+            replace(description.at_values(values), interventions=interventions), request.values
+        )
+
+    def controls(self, request: Request) -> dict[str, Any]:
+        description = self.described(request.text)
+        timeline, sliders, measures = description.timeline, [], []
+        for name, parameter in description.parameters.items():
+            if parameter.values.size > 8 or description.tables.parameters[name].R0 is not None:
+                continue
+            for label, value in zip(
+                parameter.names(), parameter.values.ravel().tolist(), strict=True
+            ):
+                high = 1.0 if value == 0 or 0.3 < value < 1 else 3 * abs(value)
+                low, high = (
+                    (0.0 if value >= 0 else -high),
+                    min(high, (parameter.bounds or (0, math.inf))[1]),
+                )
+                sliders.append({"name": label, "value": value, "low": low, "high": high})
+        for key, table in description.interventions.items():
+            moments = {end: getattr(table, end) for end in ("start", "end")}
+            times = {
+                end: timeline.time_of(m)
+                for end, m in moments.items()
+                if isinstance(m, int | float) or as_date(m)
+            }
+            measures.append({"name": key[-1], "times": times})
+        return {
+            "title": description.tables.title,
+            "sliders": sliders,
+            "interventions": measures,
+            "duration": timeline.duration,
+            "unit": timeline.unit,
+            "day": timeline.day,
+            "start": timeline.start and str(timeline.start),
+            "flows": list(description.tables.flows),
+            "compartments": list(description.tables.compartments),
+            "strata": {axis.name: axis.labels for axis in description.strata},
+        }
+
+    def run(self, request: Request) -> dict[str, Any]:
+        model = self.model(request)
+        run, infection = model.simulate(threads=1), find_infection(model._dynamics)
+        summary, analyser = run.summary(), Analyser(model._dynamics)
+        shown = np.unique(np.linspace(0, len(run.time) - 1, _POINTS).round().astype(int))
+        series = {
+            name: run[name].reshape(len(run.time), -1)[shown]
+            for name in model._dynamics.compartments
+        }
+        main = max(infection.infectious or series, key=lambda name: summary["peak"][name])
+        return {
+            "time": run.time[shown],
+            "series": {name: values.sum(1) for name, values in series.items()},
+            "main": main,
+            "levels": series[main].T[:200] if model._description.strata else None,
+            "R0": analyser.R0(),
+            "peak": summary["peak"][main],
+            "peak_time": summary["peak_time"][main],
+            "share_infected": summary["share_infected"],
+            "warnings": run.warnings,
+        }
+
+    def describe(self, request: Request) -> dict[str, Any]:
+        from kermack._data.overview import overview
+        from kermack._facade.data import source_of
+
+        if not request.data:
+            raise KermackError("Choose a data file first.")
+        return overview(source_of(request.data.upload, {}))
+
+    def _observing(self, request: Request) -> Model:
+        """The model with the upload as its one observation, and the chosen parameters free."""
+        model, data = self.model(request), request.data
+        if not (data and data.series and request.free):
+            return model
+        description = model._description
+        if len(request.free) > MOST_FREE:
+            raise KermackError(
+                f"The explorer fits {MOST_FREE} parameters at most. Use kermack fit."
+            )
+        keys = {
+            k: v
+            for k, v in data.keys.items()
+            if k in ("time", "column", "where", "kind", "weeks", "dates")
+        }
+        observed = amended(ObserveTable(model=data.series, noise="weighted_squares"), keys)
+        parameters = {}
+        for name, parameter in description.parameters.items():
+            held = ~np.isin(parameter.names(), request.free).reshape(parameter.values.shape)
+            bounds = parameter.bounds or (0.0, 1000 * float(np.abs(parameter.values).max() or 1))
+            parameters[name] = replace(parameter, bounds=bounds, pinned=held)
+        tables = description.tables.model_copy(
+            update={"observe": {"data": observed}, "data": type(description.tables.data)()}
+        )
+        files = Files(description.files.folder, self.trusted)
+        return Model._of(
+            replace(
+                description, tables=tables, parameters=parameters, data=data.upload, files=files
+            )
+        )
+
+    def fit(self, request: Request) -> dict[str, Any]:
+        if not (request.data and request.free):
+            raise KermackError("Choose a data file, and tick one or more parameters to fit.")
+        fit = self._observing(request).fit(starts=4)
+        (series,) = fit._series
+        points = {"time": series.time, "observed": series.observed, "expected": series.expected}
+        return {"parameters": fit.parameters, "points": points, "warnings": fit.warnings}
+
+    def csv(self, request: Request) -> bytes:
+        from kermack._report.frames import to_csv
+
+        return to_csv(self.model(request).simulate().to_pandas())
+
+    def report(self, request: Request) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            return self._observing(request).run(folder).path.read_bytes()
+
+    def file(self, request: Request) -> bytes:
+        """The text with the sliders and switches written into it, comments kept."""
+        import tomlkit
+
+        model, text = self.model(request), tomlkit.parse(request.text)
+        tables: Any = text
+        for name, parameter in model._description.parameters.items():
+            if not set(parameter.names()).isdisjoint(request.values):
+                values = np.zeros([axis.dim.size for axis in parameter.axes])
+                values[tuple(parameter.places())] = parameter.values
+                own = tables["parameters"][name]
+                if not isinstance(own, dict):
+                    tables["parameters"][name] = values.tolist()
+                elif "file" not in own:
+                    own["value"] = values.tolist()
+        for name, table in list(tables.get("interventions", {}).items()):
+            table.update(
+                {k: v for k, v in request.moved.get(name, {}).items() if k in ("start", "end")}
+            )
+            if name in request.off:
+                del tables["interventions"][name]
+                for scenario in tables.get("scenarios", {}).values():
+                    if name in scenario.get("without", ()):
+                        scenario["without"] = [
+                            n for n in np.atleast_1d(scenario["without"]).tolist() if n != name
+                        ]
+        return tomlkit.dumps(text).encode()

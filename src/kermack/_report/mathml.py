@@ -1,0 +1,95 @@
+"""Equations as MathML, which browsers typeset without fetching anything."""
+
+import unicodedata
+from contextlib import suppress
+
+from markupsafe import Markup
+
+from kermack._errors import KermackError
+from kermack._language.syntax import Tree, parse
+
+_SIGNS = {"*": "·", "-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "=", "@": "×"}
+
+
+def _tag(name: str, *parts: str) -> Markup:
+    return Markup(f"<{name}>") + Markup().join(parts) + Markup(f"</{name}>")
+
+
+def _name(text: str) -> Markup:
+    stem, _, tail = text.partition("_")
+    with suppress(KeyError):
+        if stem.islower():
+            letter = unicodedata.lookup(f"GREEK SMALL LETTER {stem.replace('lambda', 'lamda')}")
+            return (
+                _tag("msub", _tag("mi", letter), _tag("mi", tail)) if tail else _tag("mi", letter)
+            )
+    return _tag("mi", text)
+
+
+def _wrapped(inner: Markup, brackets: str = "()") -> Markup:
+    return _tag("mrow", _tag("mo", brackets[0]), inner, _tag("mo", brackets[1]))
+
+
+def _operand(tree: Tree, loose: bool = True) -> Markup:
+    """In brackets if it is a sum or a condition, or, unless `loose`, any chain at all."""
+    grouped = tree.kind == "minus" or (
+        tree.kind == "chain" and (not loose or tree.text[0] not in "*/@")
+    )
+    return _wrapped(_node(tree)) if grouped else _node(tree)
+
+
+def _product(trees: list[Tree]) -> Markup:
+    return (
+        _node(trees[0])
+        if len(trees) == 1
+        else _tag("mrow", _tag("mo", "·").join(map(_operand, trees)))
+    )
+
+
+def _node(tree: Tree) -> Markup:
+    parts = tree.parts
+    match tree.kind:
+        case "name":
+            return _name(tree.text)
+        case "minus":
+            return _tag("mrow", _tag("mo", "−"), _operand(parts[0]))
+        case "power":
+            return _tag("msup", _operand(parts[0], loose=False), _node(parts[1]))
+        case "index":
+            return _tag(
+                "mrow",
+                _operand(parts[0], loose=False),
+                _wrapped(_tag("mo", ",").join(map(_node, parts[1:])), "[]"),
+            )
+        case "call" if tree.text == "sqrt":
+            return _tag("msqrt", _node(parts[0]))
+        case "call":
+            return _tag(
+                "mrow", _tag("mi", tree.text), _wrapped(_tag("mo", ",").join(map(_node, parts)))
+            )
+        case "chain":
+            signs = tree.text.split()
+            if "/" in signs:
+                above, below = (
+                    [p for p, s in zip(parts, ["*", *signs], strict=True) if s == side]
+                    for side in "*/"
+                )
+                return _tag("mfrac", _product(above), _product(below))
+            rest = (
+                _tag("mo", _SIGNS.get(s, s)) + _operand(p)
+                for s, p in zip(signs, parts[1:], strict=True)
+            )
+            return _tag(
+                "mrow", _node(parts[0]) if parts[0].kind == "minus" else _operand(parts[0]), *rest
+            )
+    return _tag("mn" if tree.kind == "number" else "mtext", tree.text)
+
+
+def typeset(equation: str) -> Markup:
+    """One line such as "dS/dt = -infection". A line that is not all arithmetic stays text."""
+    left, _, right = equation.partition(" = ")
+    try:
+        body = _node(parse(left)) + _tag("mo", "=") + _node(parse(right))
+    except KermackError:
+        body = _tag("mtext", equation)
+    return Markup('<math displaystyle="true" alttext="{}">{}</math>').format(equation, body)

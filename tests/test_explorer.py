@@ -1,0 +1,159 @@
+"""The explorer as a real server on loopback, driven by a real browser."""
+
+import http.client
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import kermack as km
+from kermack._explorer import server
+from kermack._explorer.session import Session
+
+MARKUP = "<img src=x onerror=alert(1)>"
+MODEL = f"""format = 1
+title = "{MARKUP}"
+time = {{ duration = 100 }}
+compartments = {{ S = 9990, I = 10, R = 0 }}
+parameters = {{ beta = 0.4, gamma = 0.2 }}  # a comment
+flows = {{ infection = "S -> I : beta * S * I / N", recovery = "I -> R : gamma * I" }}
+interventions.masks = {{ start = 30, end = 60, multiply = {{ beta = 0.5 }} }}
+"""
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    path = tmp_path_factory.mktemp("explorer") / "town.toml"
+    path.write_text(MODEL)
+    arguments = [sys.executable, "-m", "kermack", "explore", path, "--no-browser"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield path, re.search(r"127\.0\.0\.1:\d+", process.stdout.readline())[0]
+        finally:
+            process.send_signal(signal.SIGTERM)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("Chromium is not on PATH")
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
+
+
+@pytest.fixture
+def page(browser, served):
+    page, faults = browser.new_page(), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.goto(f"http://{served[1]}/")
+    expect(page.locator("#R0")).to_have_text("2")
+    yield page
+    assert not faults and not page.locator("img").count()
+    page.close()
+
+
+def share(model):
+    return f"{model.simulate().summary()['share_infected']:.1%}"
+
+
+def test_a_slider_moves_the_results_by_keyboard_and_can_be_pinned(page):
+    expect(page.locator("h1")).to_have_text(MARKUP)
+    page.get_by_role("button", name="Pin this scenario").click()
+    page.get_by_role("slider", name="beta").press("ArrowRight")
+    expect(page.locator("#R0")).to_have_text("2.05")
+    expect(page.locator("#pinned")).to_contain_text("R0 2,")
+    expect(page.locator("polyline.pinned")).to_have_count(3)
+
+
+def test_an_intervention_is_moved_and_switched_off(page):
+    tables = tomllib.loads(MODEL)
+    page.get_by_role("slider", name="masks start").fill("10")
+    tables["interventions"]["masks"]["start"] = 10
+    expect(page.locator("#share")).to_have_text(share(km.Model(**tables)))
+    page.get_by_role("checkbox", name="masks").uncheck()
+    expect(page.locator("#share")).to_have_text(share(km.Model(**tables | {"interventions": {}})))
+
+
+def test_a_file_is_uploaded_and_fitted(page, served, write):
+    cases = km.load(served[0]).set(beta=0.55).simulate()["infection"]
+    rows = "".join(f"{day},{day % 3},{cases[day]:.0f}\n" for day in range(1, 60))
+    page.locator("#data").set_input_files(write("cases.csv", f"day,other,{MARKUP}\n{rows}"))
+    page.locator("#column").select_option(MARKUP)
+    page.get_by_role("checkbox", name="beta").check()
+    page.get_by_role("button", name="Fit", exact=True).click()
+    expect(page.locator("#R0")).to_have_text("2.75")
+    expect(page.locator("#fitted figcaption")).to_have_text(f"The fit to {MARKUP}")
+
+
+def test_an_error_is_shown_on_its_line(page):
+    page.locator("#text").fill(MODEL.replace("gamma * I", "gama * I"))
+    expect(page.locator("#error")).to_contain_text("Did you mean 'gamma'?")
+    expect(page.locator("#lines .wrong")).to_have_text("6")
+    page.locator("#text").fill(MODEL)
+    expect(page.locator("#error")).to_be_hidden()
+
+
+def test_downloads_hold_what_is_on_the_page(page):
+    def download(name):
+        with page.expect_download(timeout=90_000) as started:
+            page.get_by_role("button", name=name, exact=True).click()
+        return started.value.path().read_text("utf-8")
+
+    page.get_by_role("slider", name="beta").fill("0.6")
+    page.get_by_role("checkbox", name="masks").uncheck()
+    text = download("Model file")
+    assert "# a comment" in text and "masks" not in text
+    assert pytest.approx(3) == km.Model(**tomllib.loads(text)).analyse().R0
+    assert download("CSV").startswith("series,time,value\nS,0.0,9990")
+    report = download("Report")
+    assert "R0 is 3" in report and MARKUP not in report and "&lt;img" in report
+
+
+def test_strata_show_as_a_heat_map_at_phone_width(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.locator("#models").select_option("age-seir")
+    expect(page.locator("#levels")).to_contain_text("20-64")
+    assert page.evaluate("() => document.documentElement.scrollWidth") <= 360
+
+
+def post(host, body, **headers):
+    connection = http.client.HTTPConnection(host, timeout=30)
+    connection.request("POST", "/api/run", json.dumps(body), headers)
+    reply = connection.getresponse()
+    return reply.status, reply.read().decode()
+
+
+def test_other_hosts_and_origins_are_refused(served):
+    host = served[1]
+    assert post(host, {"text": MODEL})[0] == 200
+    assert post(host, {"text": MODEL}, Host="other.test")[0] == 403
+    assert post(host, {"text": MODEL}, Origin="http://other.test")[0] == 403
+
+
+def test_text_cannot_make_the_server_read_a_file(served, write):
+    secret = write("secret.csv", "name\nhidden\n")
+    status, text = post(
+        served[1], {"text": MODEL + f"strata.name = {{ file = {json.dumps(str(secret))} }}"}
+    )
+    assert status == 422 and "reads only the files" in text and "hidden" not in text
+
+
+def test_size_and_work_are_limited(served, monkeypatch):
+    assert post(served[1], {"text": "x" * (server.MOST_BYTES + 1)})[0] == 413
+    assert "too large" in post(served[1], {"text": MODEL.replace("= 100 }", "= 5e6 }")})[1]
+    monkeypatch.setitem(server.SECONDS, "run", 0)
+    endless = MODEL.replace("= 100 }", "= 9e8, every = 1e8 }").replace(
+        "gamma * I", "I * sin(t) ^ 2"
+    )
+    assert (
+        b"took over"
+        in server._answer(Session(None), "run", json.dumps({"text": endless}).encode()).body
+    )

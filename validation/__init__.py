@@ -1,0 +1,1 @@
+"""Published values beside Kermack's. `python -m validation` prints docs/validation.md."""
