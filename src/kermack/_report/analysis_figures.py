@@ -45,7 +45,8 @@ def analysis(analyser: Analyser, axes_names: Sequence[str] | None) -> Figure:
                 clip_on=False,
                 zorder=4,
             )
-        panel.set(xlabel=plane.names[0], ylabel=plane.names[1])
+        panel.set_xlabel(plane.names[0])
+        panel.set_ylabel(plane.names[1], rotation=0 if len(plane.names[1]) < 4 else 90, ha="right")
         style.number_axis(panel.xaxis)
         style.from_zero(panel)
         panel.set_ylim(top=min(panel.get_ylim()[1], 2 * plane.path[1].max()) or None)

@@ -1,5 +1,6 @@
 """The flow diagram, drawn from the flows. Columns follow the path that people take."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -28,6 +29,12 @@ def _columns(names: list[str], edges: list[tuple[str, str]]) -> dict[str, int]:
     return column
 
 
+def _bow(a: tuple[float, float], b: tuple[float, float], turn: int) -> float:
+    """Towards the side of its further end, or else above and below in turn. Positive is below."""
+    side = -(a[1] + b[1]) if a[1] != b[1] else (-1) ** turn
+    return math.copysign(0.22, side or 1) * (1 if b[0] > a[0] else -1)
+
+
 def diagram(dynamics: Dynamics) -> Figure:
     names, infection = list(dynamics.compartments), find_infection(dynamics)
     labels: dict[tuple[str | None, str | None], list[str]] = defaultdict(list)
@@ -44,7 +51,7 @@ def diagram(dynamics: Dynamics) -> Figure:
         n: (c, (len(stack) - 1) / 2 - i) for c, stack in stacks.items() for i, n in enumerate(stack)
     }
     height = max(map(len, stacks.values()))
-    # A long arrow bows away from the boxes between its ends, on the other side from the last one.
+    # A long arrow bows away from the boxes between its ends.
     bowed = sorted(
         (e for e in labels if e[0] and e[1] and column[e[1]] - column[e[0]] != 1),
         key=lambda e: (column[str(e[1])], -column[str(e[0])]),
@@ -76,13 +83,7 @@ def diagram(dynamics: Dynamics) -> Figure:
         for (start, end), flows in labels.items():
             a = place[start] if start else (place[str(end)][0] - 0.2, place[str(end)][1] + 0.48)
             b = place[end] if end else (a[0] + 0.2, a[1] - 0.48)
-            bow = (
-                0.0
-                if (start, end) not in bowed
-                else 0.2
-                * (-1) ** (bowed.index((start, end)) * (b[0] > a[0]))
-                * (1 if b[0] > a[0] else -1)
-            )
+            bow = _bow(a, b, bowed.index((start, end))) if (start, end) in bowed else 0.0
             colour = style.COLOURS[1] if set(flows) & set(infection.flows) else "#555555"
             ends: dict[str, Any] = {
                 "patchA": boxes.get(start or ""),

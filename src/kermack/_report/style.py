@@ -136,8 +136,9 @@ def legend(figure: Figure, entries: dict[str, Any] | None = None) -> None:
             label: h for handles, labels in pairs for h, label in zip(handles, labels, strict=True)
         }
     labels = [shorten(label, 40) for label in entries]
-    columns = max(1, min(len(labels), 110 // (max(map(len, labels), default=0) + 7)))
-    figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=columns)
+    widths = [len(label) + 7 for label in labels]
+    columns = len(labels) if sum(widths) <= 110 else max(1, 110 // max(widths))
+    figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=max(columns, 1))
 
 
 def saved(figure: Figure, form: str) -> bytes:

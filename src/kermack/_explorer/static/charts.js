@@ -26,7 +26,7 @@ export function chart(title, curves, end, moment) {
   const x = (time) => 48 + (222 * time) / end;
   const y = (value) => 128 - (120 * value) / top;
   const svg = element("svg", { viewBox: "0 0 300 148", role: "img", "aria-label": `${title} over time` });
-  for (const tick of ticks(top, 4)) {
+  for (const tick of ticks(top, 5)) {
     svg.append(element("line", { x1: 48, x2: 270, y1: y(tick), y2: y(tick), stroke: tick ? "#e4e4e4" : "#888" }));
     svg.append(element("text", { x: 44, y: y(tick) + 4, "text-anchor": "end" }, number(tick, "compact")));
   }
