@@ -203,7 +203,7 @@ def test_a_day_of_the_week_effect():
         parameters={"k": {"fit": [1, 900]}},
         observe=observing(weekday=True),
     )
-    found = weekly.fit(pd.DataFrame({"day": days, "n": 100 * effects[days.weekday]})).parameters
+    found = weekly.fit(pd.DataFrame({"day": days, "n": 100 * effects[days.day_of_week]})).parameters
     assert [
         found[name]["estimate"] for name in ("k", "n_weekday[Mon]", "n_weekday[Sun]")
     ] == pytest.approx([100, 1.4, 0.6], rel=1e-3)
@@ -218,7 +218,7 @@ def test_no_reports_at_weekends_leave_the_rest_determined():
         parameters={"k": {"fit": [1, 900]}},
         observe=observing(weekday=True),
     )
-    assert weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.weekday < 5)})).undetermined == []
+    assert weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.day_of_week < 5)})).undetermined == []
 
 
 def test_r0_and_derived_quantities_have_intervals_by_phase():

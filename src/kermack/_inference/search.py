@@ -20,7 +20,7 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
     low, high = space.scaled(space.low), space.scaled(space.high)
     starts, outcomes = (
         _screened(objective, count - 1, rng),
-        minimise(objective.evaluate, space.scaled(space.start)[None], low, high),
+        minimise(objective.evaluate, space.scaled(space.start)[None], low, high, MOST_ITERATIONS),
     )
     record, fruitless = np.inf, 0
     for _ in range(_MOST_ROUNDS):
