@@ -218,7 +218,10 @@ def test_no_reports_at_weekends_leave_the_rest_determined():
         parameters={"k": {"fit": [1, 900]}},
         observe=observing(weekday=True),
     )
-    assert weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.day_of_week < 5)})).undetermined == []
+    assert (
+        weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.day_of_week < 5)})).undetermined
+        == []
+    )
 
 
 def test_r0_and_derived_quantities_have_intervals_by_phase():

@@ -15,7 +15,7 @@ from kermack._errors import KermackError
 from kermack._language.description import Description
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, spread
-from kermack._language.graph import Array
+from kermack._language.graph import Array, Node
 from kermack._language.infection import find_infection
 from kermack._language.names import split_target
 from kermack._language.timeline import DAYS
@@ -64,7 +64,14 @@ def nearest_root(function: Callable[[float], float], start: float) -> float | No
 def is_possible(reproduction: Reproduction) -> bool:
     """Whether no flow runs backwards, as one does when a share passes 1."""
     dynamics, some = reproduction.dynamics, reproduction.invasion.everyone / 100
-    given = dynamics.start() | {
+    return _runs_forwards(dynamics, dynamics.start(), some) and (
+        not dynamics.description.interventions
+        or _runs_forwards(*_all_in_force(dynamics.description), some)
+    )
+
+
+def _runs_forwards(dynamics: Dynamics, start: dict[Node, Array], some: float) -> bool:
+    given = start | {
         c.state: spread(np.array(some), (), c.state.dims) for c in dynamics.compartments.values()
     }
     rates = evaluate(
@@ -80,7 +87,8 @@ def is_possible(reproduction: Reproduction) -> bool:
     return all((rate >= 0).all() for rate in rates)
 
 
-def _all_in_force(description: Description) -> Description:
+def _all_in_force(description: Description) -> tuple[Dynamics, dict[Node, Array]]:
+    """The model with every intervention that changes a rate switched on, and its start."""
     timeless: dict[str, object] = dict.fromkeys(("start", "end", "every", "when", "until")) | {
         "move": {},
         "add": {},
@@ -90,7 +98,9 @@ def _all_in_force(description: Description) -> Description:
         for k, t in description.interventions.items()
         if t.set or t.multiply
     }
-    return replace(description, interventions=interventions)
+    aided = Dynamics(replace(description, interventions=interventions))
+    switches = {aided.interventions.in_force(key)[0]: np.ones(()) for key in interventions}
+    return aided, aided.start() | switches
 
 
 def threshold(reproduction: Reproduction, target: str) -> Threshold:
@@ -115,18 +125,9 @@ def threshold(reproduction: Reproduction, target: str) -> Threshold:
         return Reproduction(Dynamics(description.at_values({parameter.node: changed})))
 
     def with_measures(r: Reproduction) -> float:
-        aided = Dynamics(_all_in_force(r.dynamics.description))
-        switches = {
-            aided.interventions.in_force(key)[0]: np.ones(())
-            for key in aided.description.interventions
-        }
-        return (
-            Invasion(aided)
-            .generations(
-                aided.start() | switches | {n: v for n, v in r.state.items() if n.op == "state"}
-            )
-            .number
-        )
+        aided, start = _all_in_force(r.dynamics.description)
+        state = {n: v for n, v in r.state.items() if n.op == "state"}
+        return Invasion(aided).generations(start | state).number
 
     def at_equilibrium(r: Reproduction) -> float:
         state, _ = r.disease_free.settled(r.disease_free.gathered(phase), rescale=True)
