@@ -1,0 +1,94 @@
+"""The commands that help to write a model."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from kermack._cli import output
+from kermack._cli.options import (
+    Data,
+    File,
+    Json,
+    Seed,
+    Set,
+    Threads,
+    Where,
+    model_of,
+)
+
+
+def check(
+    file: File,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    json: Json = False,
+) -> None:
+    """Validate the file and its data without running it, and print the equations."""
+    from kermack._facade.check import check as check_model
+    from kermack._report.terminal import as_text
+
+    found = check_model(model_of(file, settings, data, where))
+    if json:
+        output.say(output.as_json(found, found["warnings"]))
+        return
+    labels = {
+        "infected": "Infected compartments",
+        "infections": "Infections",
+        "free": "Free parameters",
+    }
+    facts = [f"{label}: {', '.join(found[key]) or 'none'}" for key, label in labels.items()]
+    blocks = ("\n".join(lines) for lines in (found["equations"], found["notes"], facts))
+    output.say(*blocks, as_text([], found["warnings"]), f"{file} is valid.")
+
+
+def explore(
+    file: Annotated[Path | None, Argument(help="A model file. Without one, the catalogue.")] = None,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The port on this machine; any free one by default.")
+    ] = 0,
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Try a model with sliders, in a local web page."""
+    import webbrowser
+
+    from kermack._explorer.server import serve
+
+    def ready(address: str) -> None:
+        print(f"The explorer is at {address} (Ctrl-C stops it)", flush=True)
+        if browser:
+            webbrowser.open(address)
+
+    serve(file, port, ready)
+
+
+def new(
+    name: Annotated[str | None, Argument(help="A model from the catalogue.")] = None,
+    out: Annotated[Path | None, Option(help="The file to write. NAME.toml by default.")] = None,
+    pathogen: Annotated[str | None, Option(help="Take R0 and the stays from this preset.")] = None,
+    json: Json = False,
+) -> None:
+    """List the catalogue of models, or copy one out to edit."""
+    from kermack._facade import catalogue
+    from kermack._report.terminal import as_text
+
+    if name is None:
+        listed = {"models": catalogue.titles(), "pathogens": catalogue.pathogens()}
+        hint = "Copy one with: kermack new seir --pathogen measles"
+        output.say(
+            output.as_json(listed, []) if json else f"{as_text(catalogue.listings())}\n\n{hint}"
+        )
+        return
+    path = catalogue.copy_out(name, out, pathogen)
+    done = f"Wrote {path}. Try: kermack run {path}"
+    output.say(output.as_json({"file": str(path)}, []) if json else done)
+
+
+def schema(json: Json = False) -> None:
+    """Print the JSON Schema of the model file, for editors."""
+    from kermack._language.schema import ModelTables
+
+    output.say(output.as_json(ModelTables.model_json_schema(), []))

@@ -1,0 +1,161 @@
+"""The commands that run a model, fit it and compare its scenarios."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from kermack._cli import output
+from kermack._cli.options import (
+    Data,
+    File,
+    Json,
+    Out,
+    Posterior,
+    Saved,
+    Scheduler,
+    Seed,
+    Set,
+    Threads,
+    Where,
+    fit_of,
+    model_of,
+)
+
+
+def run(
+    file: File,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path("report"),
+    figures: Annotated[str | None, Option(help="Also write each figure, as svg or png.")] = None,
+    saved: Saved = None,
+    posterior: Posterior = False,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+    json: Json = False,
+) -> None:
+    """Do all that the file asks for, into report.html and CSV files."""
+    from kermack._report.terminal import as_text
+
+    model = model_of(file, settings, data, where)
+    report = model.run(
+        out,
+        fit=fit_of(model, saved, posterior, seed, threads),
+        figures=figures,
+        seed=seed,
+        threads=threads,
+    )
+    if json:
+        output.say(output.as_json(report._json(), report.warnings))
+    else:
+        details = as_text(report._listings(), report.warnings)
+        output.say(
+            "\n".join(report.findings), details, f"Wrote {report.path} and CSV files beside it."
+        )
+
+
+def simulate(
+    file: File,
+    method: Annotated[str | None, Option(help="Replace the file's [solver] method.")] = None,
+    draws: Annotated[int | None, Option(help="Run this many samples of the priors.")] = None,
+    no_priors: Annotated[bool, Option("--no-priors", help="Keep the values as written.")] = False,
+    sampling: Annotated[
+        str, Option(help="How priors are drawn: random, sobol or latin.")
+    ] = "random",
+    network: Annotated[
+        Path | None, Option(metavar="FILE", help="Run on this list of contacts.")
+    ] = None,
+    outputs: Annotated[
+        list[str] | None, Option("--output", metavar="NAME", help="Keep only these series.")
+    ] = None,
+    per_100k: Annotated[
+        float, Option("--per-100k", min=0, help="The infectious per 100,000 that make an epidemic.")
+    ] = 5,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Run the values as written."""
+    model = model_of(file, settings, data, where)
+    result = model.simulate(
+        draws=draws,
+        seed=seed,
+        method=method,
+        threads=threads,
+        outputs=outputs,
+        priors=not no_priors,
+        sampling=sampling,
+        network=network,
+        keep=False,
+    )
+    result._per_100k = per_100k
+    output.deliver(result, json, out, [*model._inputs, *filter(None, [network])])
+
+
+def fit(
+    file: File,
+    starts: Annotated[int | None, Option(help="How many points to start from.")] = None,
+    posterior: Posterior = False,
+    profile: Annotated[
+        bool, Option("--profile", help="Give profile-likelihood intervals.")
+    ] = False,
+    steps: Annotated[int | None, Option(help="The most steps of the posterior's sampler.")] = None,
+    chains: Annotated[int, Option(help="How many separate ensembles sample it.")] = 1,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Estimate the free parameters from the data."""
+    model = model_of(file, settings, data, where)
+    output.deliver(
+        model.fit(
+            posterior=posterior,
+            profile=profile,
+            seed=seed,
+            starts=starts,
+            steps=steps,
+            chains=chains,
+            threads=threads,
+        ),
+        json,
+        out,
+        model._inputs,
+    )
+
+
+def compare(
+    file: File,
+    draws: Annotated[int | None, Option(help="How many shared draws give the intervals.")] = None,
+    saved: Saved = None,
+    posterior: Posterior = False,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Fit what is free, then run every scenario."""
+    model = model_of(file, settings, data, where)
+    given = fit_of(model, saved, posterior, seed, threads)
+    result = (
+        given.compare(draws=draws)
+        if given
+        else model.compare(draws=draws, seed=seed, threads=threads)
+    )
+    output.deliver(result, json, out, [*model._inputs, *filter(None, [saved])])
