@@ -121,7 +121,13 @@ def test_long_work_shows_progress_and_stops_on_ctrl_c(write, tmp_path):
         "--out",
         tmp_path / "out",
     ]
-    process = subprocess.Popen(arguments, stderr=theirs, env=os.environ | {"TERM": "xterm"})
+    process = subprocess.Popen(
+        arguments,
+        stderr=theirs,
+        env=os.environ | {"TERM": "xterm"},
+        # A background job ignores Ctrl-C, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     os.close(theirs)
     try:
         shown = b""
