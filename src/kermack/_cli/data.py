@@ -29,26 +29,14 @@ Absent = Annotated[str | None, Option(help="zero, if an absent row means no case
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1250.")]
 
-SOURCE_KEYS = (
-    "time",
-    "column",
-    "kind",
-    "sum",
-    "weeks",
-    "dates",
-    "dated",
-    "decimal",
-    "falls",
-    "absent",
-    "sheet",
-    "encoding",
-)
-
 
 def source_keys(arguments: dict[str, Any]) -> dict[str, Any]:
     """Of a command's arguments, those that say how to read its file."""
+    from kermack._data.source import READING_OPTIONS
+
     where = {column: values for column, values in filters(arguments["where"]).items() if values}
-    return {key: arguments[key] for key in SOURCE_KEYS} | {"where": where}
+    keys = ("time", "column", "kind", *READING_OPTIONS)
+    return {key: arguments[key] for key in keys} | {"where": where}
 
 
 def data(

@@ -9,6 +9,19 @@ from numpy.typing import NDArray
 
 KINDS = ("level", "new", "cumulative", "cases")
 
+# The options that pass unchanged from a model file or a command to a `Source`.
+READING_OPTIONS = (
+    "sum",
+    "weeks",
+    "dates",
+    "dated",
+    "decimal",
+    "falls",
+    "absent",
+    "sheet",
+    "encoding",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Source:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kermack._data.source import Reading, Source
+from kermack._data.source import READING_OPTIONS, Reading, Source
 from kermack._errors import KermackError
 from kermack._language.schema import SourceTable
 
@@ -40,18 +40,7 @@ class Files:
                 "the model and open it with: kermack explore FILE",
                 key="file",
             )
-        options = (
-            "sum",
-            "weeks",
-            "dates",
-            "dated",
-            "decimal",
-            "falls",
-            "absent",
-            "sheet",
-            "encoding",
-        )
-        more |= {key: getattr(table, key) for key in options if hasattr(table, key)}
+        more |= {key: getattr(table, key) for key in READING_OPTIONS if hasattr(table, key)}
         where: Mapping[str, Any] = more.pop("where", table.where)
         return Source(
             origin=origin,
