@@ -236,3 +236,26 @@ def test_a_report_on_a_stochastic_model_says_which_numbers_are_by_chance(tmp_pat
         words in findings
         for words in ("Without chance", "stays small", "on average", "95% of runs")
     )
+
+
+@pytest.mark.parametrize("method", ["exact", "binomial"])
+@pytest.mark.parametrize("ages", [1, 9])
+def test_a_draw_is_the_same_alone_and_beside_others(method, ages):
+    """Each lane has its own dates, pulses and triggers, so the lanes fall out of step."""
+    uneven = sir(
+        time={"duration": 30},
+        strata={"age": list(range(ages))},
+        compartments={"S": 900, "I": 20, "R": 0},
+        parameters={"beta": 0.5, "gamma": 0.2, "day": {"prior": "uniform(2, 20)"}},
+        flows=SIR_FLOWS | {"imports": "-> I : 1 + sin(t)"},
+        interventions={
+            "campaign": {"start": "day", "every": 3.3, "move": {"S -> R": 0.05}},
+            "alarm": {"when": "I > 60", "until": "I < 40", "multiply": {"beta": 0.2}},
+        },
+    )
+    many = uneven.simulate(draws=21, method=method)
+    assert len(np.unique(many["R"][:, -1].sum(1))) > 10
+    for count in 1, 2, 5:
+        few = uneven.simulate(draws=count, method=method)
+        for name in "S", "I", "imports", "campaign.moved":
+            assert_array_equal(few[name], many[name][:count])

@@ -1,14 +1,15 @@
-"""One stochastic run as generated code: event by event, or in binomial steps."""
+"""Stochastic runs as generated code: event by event, or in binomial steps."""
 
 import math
 
 import numpy as np
 
+from kermack._engine.elementary import logarithm
 from kermack._engine.equations import Equations
-from kermack._engine.ir import INT, REAL, Local, Value
+from kermack._engine.ir import INT, REAL, Local, Value, vector
 from kermack._engine.layout import Control, Frame, Status
 from kermack._engine.moves import Table, move
-from kermack._engine.randomness import logarithm, uniform
+from kermack._engine.randomness import uniform
 from kermack._engine.recording import Outputs
 from kermack._engine.stepping import polynomial
 
@@ -20,46 +21,38 @@ _INTEGRAL = (
 
 
 class ChanceRun:
-    """The kernel has one lane, so everything here is a plain number."""
+    """Each lane has its own time and stream. Every method acts in the `lanes` given, and no other."""
 
     def __init__(self, frame: Frame, equations: Equations, outputs: Outputs) -> None:
         self.frame, self.equations, self.outputs = frame, equations, outputs
         self.function, self.layout = frame.function, frame.layout
-        self.controls, self.state = frame.work.viewed(REAL), frame.state.viewed(REAL)
-        self.words = (frame.work + frame.layout.random).viewed(INT)
-        self.table = Table(frame, frame.layout.system.channels)
-        self.time, self.next = Local(self.controls[Control.TIME]), Local(self.function.integer(0))
-        self.instant = frame.instant.only()
+        self.work, self.state, self.instant = frame.work, frame.state, frame.instant
+        self.words = (frame.work + self.layout.random).viewed(vector(INT, self.layout.width))
+        self.table = Table(frame, self.layout.system.channels)
+        self.time = Local(self.work[Control.TIME])
+        # Each lane's next output: its number and its time.
+        self.next = self.function.allocate(self.words.kind)
+        self.due = self.function.allocate(frame.kind)
+        self.next[0], self.due[0] = 0, outputs.times[0]
 
     def run(self, cancelled: Value) -> None:
         frame, function, system = self.frame, self.function, self.layout.system
         frame.call(self.equations.begin)
         self._round_start()
-        self._settle()
+        self._settle(frame.running())
         # What is left of a unit exponential. Stops leave it alone, so scenarios keep in step.
-        self.wait, self.span = Local(self._exponential()), Local(self.controls[Control.END])
-        timed = [own.amount for own in system.channels] + [
-            e.due for e in system.events if not e.time
-        ]
-        varying = any("time" in node.uses for node in timed)
-        advance = (
-            self._step
-            if system.method == "binomial"
-            else self._varying
-            if varying
-            else self._steady
-        )
+        self.wait, self.span = Local(-logarithm(uniform(self.words))), Local(self.work[Control.END])
+        timed = [own.amount for own in system.channels]
+        timed += [event.due for event in system.events if not event.time]
+        exact = self._varying if any("time" in node.uses for node in timed) else self._steady
         with function.repeat() as loop:
             flag = function.emit(INT, f"load volatile i64, {cancelled}")
-            going = self.time.get() < self.controls[Control.END] - self.instant
-            loop.only_while(frame.running().any() & flag.equals(0) & going)
-            advance()
-        self.controls[Control.TIME] = self.time.get()
-        self._record(self.time.get().like(math.inf))
+            lanes = frame.running() & (self.time.get() < self.work[Control.END] - self.instant)
+            loop.only_while(lanes.any() & flag.equals(0))
+            (self._step if system.method == "binomial" else exact)(lanes)
+        self.work[Control.TIME] = self.time.get()
+        self._record(frame.running(), frame.lanes(math.inf))
         frame.stop(frame.running(), Status.DONE)
-
-    def _exponential(self) -> Value:
-        return -logarithm(uniform(self.words))
 
     def _round_start(self) -> None:
         """Systematic rounding: each size goes up or down, and its mean and any whole total are kept."""
@@ -71,49 +64,54 @@ class ChanceRun:
             self.state[i] = whole + part.math("floor")
             carried.set(part - part.math("floor"))
 
-    def _settle(self) -> None:
-        self.controls[Control.TIME] = self.time.get()
-        self.frame.call(self.equations.settle, self.frame.lanes(1))
+    def _settle(self, lanes: Value) -> None:
+        with self.function.when(lanes.any()):
+            self.work[Control.TIME] = self.time.get()
+            self.frame.call(self.equations.settle, lanes.choose(1, 0))
 
-    def _record(self, limit: Value) -> None:
-        outputs, function = self.outputs, self.function
+    def _record(self, lanes: Value, limit: Value) -> None:
+        """Output every time before `limit`."""
+        outputs, function, width = self.outputs, self.function, self.layout.width
         with function.repeat() as loop:
-            place = self.next.get()
-            loop.only_while(outputs.times[place] < limit - self.instant)
+            due = lanes & (self.due[0] < limit - self.instant)
+            loop.only_while(due.any())
             with function.count(0, outputs.row_count) as row:
-                people = Local(limit.like(0))
-                with function.count(outputs.rows[row * 2], outputs.rows[row * 2 + 1]) as i:
+                people = Local(self.state[outputs.rows[row * 2]])
+                with function.count(outputs.rows[row * 2] + 1, outputs.rows[row * 2 + 1]) as i:
                     people.set(people.get() + self.state[i])
-                outputs.values[place * outputs.row_count + row] = people.get()
+                outputs.cells[row] = people.get()
+            with function.each_of(due) as lane:
+                place = self.next.viewed(INT)[lane]
+                values = outputs.values + (lane * outputs.time_count + place) * outputs.row_count
+                cells = outputs.cells.viewed(REAL) + lane
+                with function.count(0, outputs.row_count) as row:
+                    values[row] = cells[row * width]
+                self.next.viewed(INT)[lane] = place + 1
+                self.due.viewed(REAL)[lane] = outputs.times[place + 1]
             with function.count(self.layout.driving, self.layout.moving) as i:
-                self.state[i] = 0
-            self.next.set(place + 1)
+                self.state[i] = due.choose(0, self.state[i])
 
-    def _reach(self, time: Value) -> None:
-        self._record(time)
-        self.time.set(time)
+    def _reach(self, lanes: Value, time: Value) -> None:
+        self._record(lanes, time)
+        self.time.set(lanes.choose(time, self.time.get()))
 
-    def _step(self) -> None:
+    def _step(self, lanes: Value) -> None:
         """To the next multiple of the step, or to an event that comes before it."""
-        length, now, table = self.controls[Control.LONGEST_STEP], self.time.get(), self.table
-        after = ((((now + self.instant) / length).math("floor") + 1) * length).min(
-            self.controls[Control.NEXT_EVENT]
-        )
-        self._record(after)
-        table.fill(((now + after) * 0.5).splat(1), prepared=True)
+        length, now = self.work[Control.LONGEST_STEP], self.time.get()
+        after = (((now + self.instant) / length).math("floor") + 1) * length
+        after = after.min(self.work[Control.NEXT_EVENT])
+        self._record(lanes, after)
+        self.table.fill((now + after) * 0.5, prepared=True)
         assert self.equations.scatter
-        numbers = (
-            self.function.integer(n) for n in (self.layout.tables[table.channels], table.count)
-        )
-        self.frame.call(self.equations.scatter, *numbers, after - now)
-        self.time.set(after)
+        self.table.scatter(self.equations.scatter, lanes, after - now)
+        self.time.set(lanes.choose(after, now))
         if self.layout.system.events:
-            self._settle()
+            self._settle(lanes)
 
-    def _total(self, time: Value) -> Value:
+    def _total(self, lanes: Value, time: Value) -> Value:
         """The rate of anything at all. Each channel's cell is left holding the running sum."""
         table, amounts = self.table, self.table.amounts
-        table.fill(time.splat(1), prepared=True)
+        table.fill(time, prepared=True)
         running, lowest = Local(time.like(0)), Local(time.like(0))
 
         def add(i: Value | int, source: Value | int) -> None:
@@ -129,105 +127,108 @@ class ChanceRun:
         else:
             with self.function.count(0, table.count) as place:
                 add(place, table.rows[place * 4 + 1])
-        with self.function.when(~((lowest.get() >= 0) & (running.get() < math.inf))):
-            self.frame.stop(self.frame.running(), Status.STALLED)
+        broken = lanes & ~((lowest.get() >= 0) & (running.get() < math.inf))
+        with self.function.when(broken.any()):
+            self.frame.stop(broken, Status.STALLED)
         return running.get()
 
-    def _jump(self, total: Value) -> None:
-        table, mark = self.table, uniform(self.words) * total
-        if table.count <= _IN_REGISTERS:
-            # Fixed addresses and no branch: every cell is changed, by nothing unless it is chosen.
-            passed = [(table.amounts[i] <= mark).choose(1, 0) for i in range(table.count)]
-            changes: dict[int, Value] = {}
-            for i, *cells in self.layout.rows[table.channels].tolist():
-                chosen = (passed[i - 1] if i else mark.like(1)) - passed[i]
-                for cell, change in zip(cells, (-chosen, chosen, chosen), strict=True):
-                    changes[cell] = changes[cell] + change if cell in changes else change
-            for cell in changes.keys() - {self.layout.length}:
-                self.state[cell] += changes[cell]
-        else:
+    def _jump(self, lanes: Value, total: Value) -> None:
+        mark = uniform(self.words, lanes) * total
+        choose = self._choose_among_few if self.table.count <= _IN_REGISTERS else self._search
+        choose(lanes & (total > 0) & self.frame.running(), mark)
+        self.wait.set(lanes.choose(-logarithm(uniform(self.words, lanes)), self.wait.get()))
+        if self.equations.watch:
+            self._settle(lanes & self._watched(self.time.get()))
+
+    def _choose_among_few(self, lanes: Value, mark: Value) -> None:
+        """Fixed addresses and no branch: each channel moves one person in the lanes that chose it."""
+        rows = self.layout.rows[self.table.channels].tolist()
+        passed = [lanes, *(lanes & (self.table.amounts[row[0]] <= mark) for row in rows)]
+        for i, *cells in rows:
+            chosen = passed[i] & ~passed[i + 1]
+            for cell, change in zip(cells, (-1, 1, 1), strict=True):
+                if cell != self.layout.length:
+                    self.state[cell] = chosen.choose(self.state[cell] + change, self.state[cell])
+
+    def _search(self, lanes: Value, mark: Value) -> None:
+        table, width, marks = self.table, self.layout.width, self.function.allocate(mark.kind)
+        marks[0] = mark
+        with self.function.each_of(lanes) as lane:
+            sums, own = table.amounts.viewed(REAL) + lane, marks.viewed(REAL)[lane]
             place, size = self.function.integer(0), table.count
             while size > 1:
-                beyond = table.amounts[place + (size // 2 - 1)] <= mark
+                beyond = sums[(place + (size // 2 - 1)) * width] <= own
                 place, size = beyond.choose(place + size // 2, place), size - size // 2
-            with self.function.when(total > 0):
-                move(self.state, table.rows + place * 4, 1)
-        self.wait.set(self._exponential())
-        if self.equations.watch:
-            with self.function.when(self._due(self.time.get())):
-                self._settle()
+            move(self.state.viewed(REAL) + lane, table.rows + place * 4, 1, width)
 
-    def _due(self, time: Value) -> Value:
+    def _watched(self, time: Value) -> Value:
+        """The lanes in which a watched event is due."""
         assert self.equations.watch
-        return (
-            self.frame.call(self.equations.watch, time.splat(1), self.frame.state).only().differs(0)
-        )
+        return self.frame.call(self.equations.watch, time, self.state).differs(0)
 
-    def _steady(self) -> None:
+    def _steady(self, lanes: Value) -> None:
         """Gillespie's direct method."""
-        now, stop = self.time.get(), self.controls[Control.NEXT_EVENT]
-        total = self._total(now)
+        now, stop = self.time.get(), self.work[Control.NEXT_EVENT]
+        total = self._total(lanes, now)
         after = now + self.wait.get() / total
-        happens = after < stop
-        self._reach(stop.min(after))
-        with self.function.when(happens):
-            self._jump(total)
-        with self.function.when(~happens):
-            self.wait.set((self.wait.get() - total * (stop - now)).max(0))
-            self._settle()
+        lanes = lanes & self.frame.running()
+        happens, stops = lanes & (after < stop), lanes & ~(after < stop)
+        self._reach(lanes, stop.min(after))
+        self._jump(happens, total)
+        with self.function.when(stops.any()):
+            left = (self.wait.get() - total * (stop - now)).max(0)
+            self.wait.set(stops.choose(left, self.wait.get()))
+            self._settle(stops)
 
-    def _varying(self) -> None:
+    def _varying(self, lanes: Value) -> None:
         """The next event comes when the integral of the rate, taken to 1e-9, uses up the wait."""
         function, now, wait = self.function, self.time.get(), self.wait.get()
-        rates, least = [self._total(now)], self.instant * 100
-        length = (
-            self.span.get()
-            .min(self.controls[Control.LONGEST_STEP])
-            .min(wait * 1.5 / rates[0])
-            .max(least)
-        )
-        end = self._first_due(now, (now + length).min(self.controls[Control.NEXT_EVENT]))
+        first, least = self._total(lanes, now), self.instant * 100
+        length = self.span.get().min(self.work[Control.LONGEST_STEP]).min(wait * 1.5 / first)
+        end = (now + length.max(least)).min(self.work[Control.NEXT_EVENT])
+        end = self._first_due(lanes, now, end)
         length = end - now
-        samples = function.allocate(REAL, 5)
-        with function.count(1, 5) as i:
-            samples[i] = self._total(now + length * i.cast("sitofp", REAL) * 0.25)
-        rates += [samples[i] for i in range(1, 5)]
-        terms = [
-            sum((r * w for r, w in zip(rates[1:], row[1:], strict=True)), rates[0] * row[0])
-            * length
-            for row in _INTEGRAL
-        ]
-
-        whole, simpson = (
-            polynomial(terms, now.like(1)),
-            (rates[0] + rates[2] * 2 + rates[4] + (rates[1] + rates[3]) * 4) * length / 12,
-        )
+        terms, simpson = self._integral(lanes, now, length, first)
+        whole = polynomial(terms, now.like(1))
         good = (abs(whole - simpson) <= 1e-9) | (length <= least * 2)
         self.span.set(good.choose(self.span.get().max(length * 2), length * 0.5))
-        with function.when(good & (whole >= wait)):
+        good = good & lanes & self.frame.running()
+        happens, stops = good & (whole >= wait), good & (whole < wait)
+        with function.when(happens.any()):
             low, width = Local(now.like(0)), Local(now.like(1))
             with function.count(0, 40):
                 width.set(width.get() * 0.5)
-                low.set(
-                    (polynomial(terms, low.get() + width.get()) < wait).choose(
-                        low.get() + width.get(), low.get()
-                    )
-                )
-            self._reach(now + length * low.get())
-            self._jump(self._total(self.time.get()))
-        with function.when(good & (whole < wait)):
-            self._reach(end)
-            self.wait.set(wait - whole)
-            if self.layout.system.events:
-                self._settle()
+                middle = low.get() + width.get()
+                low.set((polynomial(terms, middle) < wait).choose(middle, low.get()))
+            self._reach(happens, now + length * low.get())
+            self._jump(happens, self._total(happens, self.time.get()))
+        self._reach(stops, end)
+        self.wait.set(stops.choose(wait - whole, self.wait.get()))
+        if self.layout.system.events:
+            self._settle(stops)
 
-    def _first_due(self, now: Value, end: Value) -> Value:
+    def _integral(
+        self, lanes: Value, now: Value, length: Value, first: Value
+    ) -> tuple[list[Value], Value]:
+        """The terms of the total rate's integral, and Simpson's rule to check their sum by."""
+        samples = self.function.allocate(now.kind, 5)
+        with self.function.count(1, 5) as i:
+            samples[i] = self._total(lanes, now + length * i.cast("sitofp", REAL) * 0.25)
+        rates = [samples[i] for i in range(1, 5)]
+        terms = [
+            sum((r * w for r, w in zip(rates, row[1:], strict=True)), first * row[0]) * length
+            for row in _INTEGRAL
+        ]
+        return terms, (first + rates[1] * 2 + rates[3] + (rates[0] + rates[2]) * 4) * length / 12
+
+    def _first_due(self, lanes: Value, now: Value, end: Value) -> Value:
         """`end`, or the time before it at which a watched event falls due."""
         low, high = Local(now), Local(end)
         if self.equations.watch:
-            with self.function.when(self._due(end)), self.function.count(0, 52):
+            lanes = lanes & self._watched(end)
+            with self.function.when(lanes.any()), self.function.count(0, 52):
                 middle = (low.get() + high.get()) * 0.5
-                due = self._due(middle)
+                due = self._watched(middle)
                 low.set(due.choose(low.get(), middle))
-                high.set(due.choose(middle, high.get()))
+                high.set((lanes & due).choose(middle, high.get()))
         return high.get()

@@ -60,14 +60,16 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
             row_count=named["row_count"],
             cells=Memory(named["row_cells"], frame.kind),
             values=Memory(named["values"], REAL)
-            + block * (named["row_count"] if layout.system.method else width) * named["time_count"],
+            + block
+            * width
+            * named["time_count"]
+            * (named["row_count"] if layout.system.method else 1),
             row_stride=named["row_stride"],
         )
         if layout.system.method:
-            for word in range(4):
-                (frame.work + layout.random).viewed(INT)[word] = Memory(named["streams"], INT)[
-                    block * 4 + word
-                ]
+            words, given = (frame.work + layout.random).viewed(INT), Memory(named["streams"], INT)
+            with function.count(0, width) as lane, function.count(0, 4) as word:
+                words[word * width + lane] = given[(block * width + lane) * 4 + word]
             ChanceRun(frame, equations, outputs).run(named["cancelled"])
         else:
             _Block(frame, equations, Recorder(frame, outputs)).run(named["cancelled"])

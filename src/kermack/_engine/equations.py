@@ -110,8 +110,7 @@ def _settle(
                     table.fill(time)
                 _fire(frame, event, firing, refresh)
                 if table and scatter:
-                    numbers = map(function.integer, (layout.tables[event.channels], table.count))
-                    frame.call(scatter, *numbers, function.constant(REAL, 0))
+                    table.scatter(scatter, firing, frame.lanes(0))
                 fired.set(firing.choose(1, fired.get()))
                 work[Control.LAST_EVENT] = firing.choose(number, work[Control.LAST_EVENT])
         again = fired.get().differs(0)

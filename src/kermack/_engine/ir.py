@@ -129,15 +129,6 @@ class Value:
     def math(self, name: str, *others: Value) -> Value:
         return self.function.intrinsic(self.kind, name, [self.kind], self, *others)
 
-    def library(self, name: str) -> Value:
-        """A function of the C library that LLVM has no instruction for."""
-        self.function.module.declarations[name] = f"declare double @{name}(double) memory(none)"
-        return self.function.emit(REAL, f"call double @{name}({self})")
-
-    def only(self) -> Value:
-        """The number in a vector of one lane."""
-        return self.function.emit(_parts(self.kind)[1], f"extractelement {self}, i64 0")
-
     def cast(self, code: str, element: str) -> Value:
         kind = _with_element(self.kind, element)
         return self.function.emit(kind, f"{code} {self} to {kind}")
@@ -271,6 +262,16 @@ class Function:
             loop.only_while(number < stop)
             yield number
             counter.set(number + 1)
+
+    @contextmanager
+    def each_of(self, lanes: Value) -> Iterator[Value]:
+        """Run the block with the number of each lane in a mask."""
+        left = Local(lanes.bits())
+        with self.repeat() as loop:
+            bits = left.get()
+            loop.only_while(bits.differs(0))
+            left.set(bits & (bits - 1))
+            yield bits.math("cttz", self.constant("i1", 1))
 
     def finish(self, value: Value | None = None) -> Function:
         self.line(f"ret {value or 'void'}")

@@ -15,11 +15,12 @@ import numpy as np
 
 from kermack import _progress
 from kermack._engine.draws import stream
+from kermack._engine.elementary import logarithm
 from kermack._engine.graphs import Graph
 from kermack._engine.ir import INT, POINTER, REAL, Local, Memory, Module, Value
 from kermack._engine.native import Library
 from kermack._engine.network_rates import NetworkRates
-from kermack._engine.randomness import logarithm, streams, uniform
+from kermack._engine.randomness import streams, uniform
 from kermack._engine.simulation import Paths, Runner
 from kermack._engine.solve import available_threads
 from kermack._language.graph import Array

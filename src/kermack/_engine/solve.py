@@ -20,7 +20,7 @@ from kermack._language.graph import Array, shape_of, size_of
 
 def solve(problem: Problem, lanes: int | None = None, threads: int | None = None) -> Solution:
     """Solve for each of `lanes` sets of inputs, or with the leanest code for a single one."""
-    width = 1 if lanes is None or problem.system.method else lane_width(problem)
+    width = 1 if lanes is None or (problem.system.method and lanes < 3) else lane_width(problem)
     lanes = lanes or 1
     job = _Job(problem, compiled(problem.system, width), lanes)
     job.run(threads or available_threads())
@@ -117,9 +117,9 @@ class _Job:
         self.varied_cells = np.concatenate([np.zeros(0, np.int64), *cells])
         columns = [problem.inputs[node].reshape(lanes, -1) for node in varied]
         # Spare lanes repeat the last one.
-        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[
-            np.arange(padded).clip(0, lanes - 1)
-        ]
+        filled = np.arange(padded).clip(0, lanes - 1)
+        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[filled]
+        self.streams = None if problem.streams is None else problem.streams[filled]
         self.cancelled = np.zeros(1, np.int64)
 
     def run(self, threads: int) -> None:
@@ -176,6 +176,6 @@ class _Job:
             self.values[:, first:].ctypes.data,
             self.values.shape[1] * self.values.shape[2],
             self.reports[first:].ctypes.data,
-            None if self.problem.streams is None else self.problem.streams[first:].ctypes.data,
+            None if self.streams is None else self.streams[first:].ctypes.data,
             self.cancelled.ctypes.data,
         )
