@@ -174,6 +174,11 @@ class Memory:
     def viewed(self, kind: str) -> Memory:
         return Memory(self.pointer, kind)
 
+    def prefetch(self) -> None:
+        function = self.pointer.function
+        writing, kept, data = (function.constant("i32", n) for n in (1, 3, 1))
+        function.intrinsic("void", "prefetch", [POINTER], self.pointer, writing, kept, data)
+
     def store_where(self, mask: Value, value: Value) -> None:
         function = self.pointer.function
         alignment = function.constant("i32", 8)

@@ -32,6 +32,13 @@ def allocate(shape: tuple[int, ...]) -> Array:
         return _last[0][:size].reshape(shape)
 
 
+def allocate_rows(rows: int, lanes: int, times: int) -> Array:
+    """Rows that lie a whole number of pages apart evict each other from the cache, so they do not."""
+    size = lanes * times
+    spare = (40 - size) % 512 if size > 4096 else 0
+    return allocate((rows, size + spare))[:, :size].reshape(rows, lanes, times)
+
+
 def _holders(held: list[Array]) -> int:
     return sys.getrefcount(held[0])
 

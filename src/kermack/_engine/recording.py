@@ -14,6 +14,7 @@ from kermack._engine.stepping import polynomial
 CELLS_A_ROW = 6
 # The output times are followed by this many infinities, and preceded by one time more.
 PADDING = 8
+_AHEAD = 24  # values: there are too many rows and lanes for the processor to foresee by itself
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,9 @@ class Recorder:
         def row_at(row: Value) -> tuple[Value, list[Value], Memory]:
             cells = (outputs.cells + row * CELLS_A_ROW).viewed(REAL) + lane
             first, *terms = (cells[order * width].splat(count) for order in range(orders + 1))
-            return first, terms, values + row * outputs.row_stride
+            target = values + row * outputs.row_stride
+            (target + _AHEAD).prefetch()
+            return first, terms, target
 
         with function.repeat() as loop:
             position = self.next[lane]

@@ -11,7 +11,7 @@ from kermack import _progress
 from kermack._engine.implicit import ImplicitRun
 from kermack._engine.kernel import Kernel, aligned, compiled
 from kermack._engine.layout import Control, Layout, Status
-from kermack._engine.memory import allocate, check_memory
+from kermack._engine.memory import allocate, allocate_rows, check_memory
 from kermack._engine.native import register_width
 from kermack._engine.problem import MOST_STIFF_STATES, Failure, Problem, Rows, Solution
 from kermack._engine.recording import CELLS_A_ROW, PADDING
@@ -107,7 +107,7 @@ class _Job:
         # A stochastic run writes all rows of one time together, and the equations all times of a row.
         by_time = bool(problem.system.method)
         self.values = (
-            np.moveaxis(allocate((*shape[1:], shape[0])), -1, 0) if by_time else allocate(shape)
+            np.moveaxis(allocate((*shape[1:], shape[0])), -1, 0) if by_time else allocate_rows(*shape)
         )
         self.reports = np.zeros((padded, 3))
         self.times = np.concatenate([[problem.start], problem.times, np.full(PADDING, np.inf)])
@@ -174,7 +174,7 @@ class _Job:
             len(self.rows.runs),
             row_cells.ctypes.data,
             self.values[:, first:].ctypes.data,
-            self.values.shape[1] * self.values.shape[2],
+            self.values.strides[0] // 8,
             self.reports[first:].ctypes.data,
             None if self.streams is None else self.streams[first:].ctypes.data,
             self.cancelled.ctypes.data,
