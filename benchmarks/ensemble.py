@@ -4,8 +4,10 @@ import ctypes
 import subprocess
 import tempfile
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 from scipy.integrate import odeint
@@ -138,7 +140,7 @@ def main():
 
     def tuned(name, solver, count, target=None):
         tolerance, left = loosest(lambda t: error(np.array(solver(t, betas[:CHECKED]))), ALLOWED)
-        note = f"tolerance {tolerance:.0e}, error {left:.1e}"
+        note = f"tolerance {tolerance:.1e}, error {left:.1e}"
         return Contender(
             name, lambda: solver(tolerance, betas[:count]), count, note, target
         ), tolerance
@@ -157,9 +159,17 @@ def main():
     one, two = (lambda n=n: by_kermack(tolerance, betas, ["Iu", "Iv"], n) for n in (1, 2))
     bare = Contender("C, fixed steps", lambda: by_c(betas), DRAWS, f"error {left:.1e}", 0.5)
     race("Ensemble, keeping Iu and Iv", "a draw", [Contender("Kermack", one, DRAWS), bare], 9)
-    race(
-        "The same on two threads",
-        "a draw",
-        [Contender("Two threads", two, DRAWS), Contender("One thread", one, DRAWS, target=1.8)],
-        15,
-    )
+
+    # A shared machine may not have two cores to give, so the C loop shows what there is to gain.
+    def in_c(half):
+        for part in np.split(half, 64):
+            by_c(part)
+
+    halves = np.split(betas, 2)
+    with ThreadPoolExecutor(2) as pool:
+        runs = [one, two, lambda: list(map(in_c, halves)), lambda: list(pool.map(in_c, halves))]
+        times = np.array([[timeit(run, number=1) for run in runs] for _ in range(61)])
+    print("\nTwo threads against one; the target is 1.8x")
+    for name, (alone, shared) in zip(["Kermack", "C"], times.T.reshape(2, 2, -1), strict=True):
+        median, best = np.median(alone / shared), alone.min() / shared.min()
+        print(f"  {name:<26}median {median:.2f}x, fastest rounds {best:.2f}x")

@@ -49,9 +49,8 @@ def race(
 
 
 def loosest(errors: Callable[[float], float], allowed: float) -> tuple[float, float]:
-    """The loosest tolerance on a ladder of half decades whose error is allowed, and that error."""
-    for power in range(6, 25):
-        tolerance = 10 ** (-power / 2)
-        if (error := errors(tolerance)) <= allowed:
-            return tolerance, error
-    raise RuntimeError("no tolerance is accurate enough")
+    """The loosest tolerance whose error is allowed, to an eighth of a decade, and that error."""
+    power = next(half / 2 for half in range(6, 25) if errors(10 ** (-half / 2)) <= allowed)
+    for step in 0.25, 0.125:
+        power -= step * (errors(10 ** (step - power)) <= allowed)
+    return 10**-power, errors(10**-power)

@@ -4,6 +4,7 @@ import os
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +17,18 @@ FLOWS = {"onset": "E -> I : E / 3", "recovery": "I -> R : I / 5"}
 SIZES = {"S": 1e4, "E": 0, "I": 1, "R": 0}
 
 
-def commuting(regions, folder, days=365):
+def links(regions, folder):
     rng, path = np.random.default_rng(0), Path(folder) / f"links{regions}.csv"
-    links = [
+    rows = [
         (i, j % regions, 0.01 if j != i else 0.91)
         for i in range(regions)
         for j in [i, *(i + rng.choice(np.arange(1, regions), 9, False))]
     ]
-    pd.DataFrame(links, columns=["to", "from", "share"]).to_csv(path, index=False)
+    pd.DataFrame(rows, columns=["to", "from", "share"]).to_csv(path, index=False)
+    return {"over": ["region", "region"], "file": path, "by": {"region": ["to", "from"]}}
+
+
+def commuting(regions, folder, days=365):
     return km.Model(
         time={"duration": days},
         strata={"age": list(range(16)), "region": list(range(regions))},
@@ -33,13 +38,13 @@ def commuting(regions, folder, days=365):
                 "over": ["age", "age"],
                 "value": np.random.default_rng(0).uniform(0, 1, (16, 16)),
             },
-            "M": {"over": ["region", "region"], "file": path, "by": {"region": ["to", "from"]}},
+            "M": links(regions, folder),
         },
         flows={"infection": "S -> E : 0.05 * S * C @ M @ (I / N)"} | FLOWS,
     )
 
 
-def by_region(regions):
+def by_region(regions, folder, force):
     observe = {
         "model": "infection",
         "noise": "poisson",
@@ -52,8 +57,11 @@ def by_region(regions):
         time={"duration": 100, "every": 2},
         strata={"region": list(range(regions))},
         compartments=SIZES,
-        parameters={"beta": {"over": "region", "value": 0.5, "fit": [0.1, 2]}},
-        flows={"infection": "S -> E : beta * S * I / N"} | FLOWS,
+        parameters={
+            "beta": {"over": "region", "value": 0.5, "fit": [0.1, 2]},
+            "M": links(regions, folder),
+        },
+        flows={"infection": f"S -> E : beta * S * {force}"} | FLOWS,
         observe={"cases": observe},
     )
     rng = np.random.default_rng(0)
@@ -84,9 +92,10 @@ def main():
                 Contender(f"{regions} regions", lambda m=model: m.simulate(outputs="I"), note=note)
             )
         race("16 ages by region; the target is 12x at most", "a run", contenders, 3)
-        fits = [
-            Contender(f"{n} regions", lambda m=m: m.fit(starts=1, threads=1))
-            for n, m in ((n, by_region(n)) for n in (40, 400))
-        ]
-        race("A parameter for each region; the square would be 100x", "a fit", fits, 3)
+        for title, force in ("apart", "I / N"), ("joined", "M @ (I / N)"):
+            models = {n: by_region(n, folder, force) for n in (40, 400)}
+            fits = [Contender(f"{n} regions", partial(m.fit, threads=1)) for n, m in models.items()]
+            race(
+                f"A parameter for each region, {title}; the square would be 100x", "a fit", fits, 1
+            )
         del os.environ["KERMACK_CACHE"]

@@ -80,6 +80,11 @@ def exact():
         [
             Contender("Kermack", ours, events, notes[0]),
             Contender("rebop", theirs, events, notes[1], 2),
+            Contender(
+                "Kermack, one at a time",
+                lambda: [model.simulate(seed=s) for s in range(20)],
+                events,
+            ),
         ],
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from kermack._engine.elementary import logarithm
 from kermack._engine.equations import Equations
 from kermack._engine.ir import INT, REAL, Local, Value, vector
-from kermack._engine.layout import Control, Frame, Status
+from kermack._engine.layout import Control, Frame, Status, is_wanted
 from kermack._engine.moves import Table, move
 from kermack._engine.randomness import uniform
 from kermack._engine.recording import Outputs
@@ -23,7 +23,10 @@ _INTEGRAL = (
 class ChanceRun:
     """Each lane has its own time and stream. Every method acts in the `lanes` given, and no other."""
 
-    def __init__(self, frame: Frame, equations: Equations, outputs: Outputs) -> None:
+    def __init__(
+        self, frame: Frame, equations: Equations, outputs: Outputs, cancelled: Value
+    ) -> None:
+        self.cancelled = cancelled
         self.frame, self.equations, self.outputs = frame, equations, outputs
         self.function, self.layout = frame.function, frame.layout
         self.work, self.state, self.instant = frame.work, frame.state, frame.instant
@@ -35,7 +38,7 @@ class ChanceRun:
         self.due = self.function.allocate(frame.kind)
         self.next[0], self.due[0] = 0, outputs.times[0]
 
-    def run(self, cancelled: Value) -> None:
+    def run(self) -> None:
         frame, function, system = self.frame, self.function, self.layout.system
         frame.call(self.equations.begin)
         self._round_start()
@@ -46,9 +49,8 @@ class ChanceRun:
         timed += [event.due for event in system.events if not event.time]
         exact = self._varying if any("time" in node.uses for node in timed) else self._steady
         with function.repeat() as loop:
-            flag = function.emit(INT, f"load volatile i64, {cancelled}")
             lanes = frame.running() & (self.time.get() < self.work[Control.END] - self.instant)
-            loop.only_while(lanes.any() & flag.equals(0))
+            loop.only_while(lanes.any() & is_wanted(self.cancelled))
             (self._step if system.method == "binomial" else exact)(lanes)
         self.work[Control.TIME] = self.time.get()
         self._record(frame.running(), frame.lanes(math.inf))
@@ -135,7 +137,7 @@ class ChanceRun:
     def _jump(self, lanes: Value, total: Value) -> None:
         mark = uniform(self.words, lanes) * total
         choose = self._choose_among_few if self.table.count <= _IN_REGISTERS else self._search
-        choose(lanes & (total > 0) & self.frame.running(), mark)
+        choose(lanes & (total > 0), mark)
         self.wait.set(lanes.choose(-logarithm(uniform(self.words, lanes)), self.wait.get()))
         if self.equations.watch:
             self._settle(lanes & self._watched(self.time.get()))
@@ -168,9 +170,15 @@ class ChanceRun:
 
     def _steady(self, lanes: Value) -> None:
         """Gillespie's direct method."""
-        now, stop = self.time.get(), self.work[Control.NEXT_EVENT]
-        total = self._total(lanes, now)
-        after = now + self.wait.get() / total
+        # Until some lane reaches an output or a stop, one event need not wait for the last one's time.
+        with self.function.repeat() as loop:
+            now, stop = self.time.get(), self.work[Control.NEXT_EVENT]
+            total = self._total(lanes, now)
+            after = now + self.wait.get() / total
+            plain = self.frame.running() & (after < stop.min(self.due[0]))
+            loop.only_while(~(lanes & ~plain).any() & is_wanted(self.cancelled))
+            self.time.set(lanes.choose(after, now))
+            self._jump(lanes, total)
         lanes = lanes & self.frame.running()
         happens, stops = lanes & (after < stop), lanes & ~(after < stop)
         self._reach(lanes, stop.min(after))
@@ -201,7 +209,8 @@ class ChanceRun:
                 middle = low.get() + width.get()
                 low.set((polynomial(terms, middle) < wait).choose(middle, low.get()))
             self._reach(happens, now + length * low.get())
-            self._jump(happens, self._total(happens, self.time.get()))
+            total = self._total(happens, self.time.get())
+            self._jump(happens & self.frame.running(), total)
         self._reach(stops, end)
         self.wait.set(stops.choose(wait - whole, self.wait.get()))
         if self.layout.system.events:

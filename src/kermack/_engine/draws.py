@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 
+from kermack._engine.threads import available_threads, pool
 from kermack._errors import KermackError, suggest
 from kermack._language.description import Description
 from kermack._language.graph import Array, Node
@@ -23,7 +24,12 @@ def stream(seed: int, name: str) -> np.random.Generator:
 
 
 def draw_priors(
-    description: Description, draws: int, seed: int, fitted: bool = False, sampling: str = "random"
+    description: Description,
+    draws: int,
+    seed: int,
+    fitted: bool = False,
+    sampling: str = "random",
+    threads: int | None = None,
 ) -> dict[Node, Array]:
     """Values by draw for each parameter that has a prior; once `fitted`, only for those not free."""
     chosen = with_priors(description, fitted)
@@ -36,7 +42,7 @@ def draw_priors(
             stream(seed, f"prior of {p.name}").random((draws, int(mask.sum())))
             for p, mask in chosen
         ]
-        return at_shares(chosen, np.hstack([np.zeros((draws, 0)), *shares]))
+        return at_shares(chosen, np.hstack([np.zeros((draws, 0)), *shares]), threads)
     from scipy.stats import qmc
 
     count = sum(int(mask.sum()) for _, mask in chosen)
@@ -49,7 +55,7 @@ def draw_priors(
         engine = (qmc.Sobol if sampling == "sobol" else qmc.LatinHypercube)(
             count, rng=stream(seed, sampling)
         )
-        return at_shares(chosen, engine.random(draws))
+        return at_shares(chosen, engine.random(draws), threads)
 
 
 def with_priors(description: Description, fitted: bool = False) -> list[tuple[Parameter, Array]]:
@@ -61,13 +67,20 @@ def with_priors(description: Description, fitted: bool = False) -> list[tuple[Pa
     return [(parameter, mask) for parameter, mask in masks if mask.any()]
 
 
-def at_shares(chosen: list[tuple[Parameter, Array]], shares: Array) -> dict[Node, Array]:
+def at_shares(
+    chosen: list[tuple[Parameter, Array]], shares: Array, threads: int | None = None
+) -> dict[Node, Array]:
     """The quantiles of the priors, from a column of shares for each element."""
     values = {}
     for parameter, mask in chosen:
         assert parameter.prior
         own, shares = np.split(shares, [mask.sum()], axis=1)
         flat = np.tile(parameter.values.ravel(), (len(own), 1))
-        flat[:, mask.ravel()] = parameter.prior.quantile(own.clip(1e-16, 1 - 1e-16))
+        # Some quantiles cost a tenth as much as a whole run, so they too are shared out.
+        parts = np.array_split(
+            own.clip(1e-16, 1 - 1e-16), min(threads or available_threads(), 1 + own.size // 2000)
+        )
+        mapping = pool().map if len(parts) > 1 else map
+        flat[:, mask.ravel()] = np.concatenate(list(mapping(parameter.prior.quantile, parts)))
         values[parameter.node] = flat.reshape(len(own), *mask.shape)
     return values

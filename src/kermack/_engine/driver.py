@@ -10,7 +10,7 @@ from kermack._engine import stepping
 from kermack._engine.chance import ChanceRun
 from kermack._engine.equations import Equations
 from kermack._engine.ir import INT, POINTER, REAL, Local, Memory, Module, Value
-from kermack._engine.layout import Control, Frame, Layout, Status
+from kermack._engine.layout import Control, Frame, Layout, Status, is_wanted
 from kermack._engine.recording import Outputs, Recorder
 
 # After the workspace and patterns: the arguments of `solve`, in order.
@@ -70,7 +70,7 @@ def emit_driver(module: Module, layout: Layout, equations: Equations) -> None:
             words, given = (frame.work + layout.random).viewed(INT), Memory(named["streams"], INT)
             with function.count(0, width) as lane, function.count(0, 4) as word:
                 words[word * width + lane] = given[(block * width + lane) * 4 + word]
-            ChanceRun(frame, equations, outputs).run(named["cancelled"])
+            ChanceRun(frame, equations, outputs, named["cancelled"]).run()
         else:
             _Block(frame, equations, Recorder(frame, outputs)).run(named["cancelled"])
         with function.count(0, width) as lane, function.count(0, 3) as i:
@@ -96,9 +96,8 @@ class _Block:
             (work + layout.floors)[i] = stepping.UNDERFLOW
         self._settle(frame.running())
         with self.function.repeat() as loop:
-            flag = self.function.emit(INT, f"load volatile i64, {cancelled}")
             running = frame.running()
-            loop.only_while(running.any() & flag.equals(0))
+            loop.only_while(running.any() & is_wanted(cancelled))
             time = work[Control.TIME]
             # A lane that has arrived takes one step of no length, to output the last time.
             arrived = running & (time >= work[Control.END] - frame.instant)

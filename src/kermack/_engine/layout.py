@@ -119,6 +119,11 @@ def _steady_parts(system: System) -> list[Node]:
     return [node for node in dict.fromkeys(parts) if node.steady and node.args]
 
 
+def is_wanted(cancelled: Value) -> Value:
+    """Whether the flag that another thread sets on Ctrl-C is still clear."""
+    return cancelled.function.emit(INT, f"load volatile i64, {cancelled}").equals(0)
+
+
 class Frame:
     """One generated function, whose first arguments are the workspace and the matrix patterns."""
 

@@ -22,7 +22,7 @@ from kermack._engine.native import Library
 from kermack._engine.network_rates import NetworkRates
 from kermack._engine.randomness import streams, uniform
 from kermack._engine.simulation import Paths, Runner
-from kermack._engine.solve import available_threads
+from kermack._engine.threads import available_threads
 from kermack._language.graph import Array
 
 _WHOLE = ("starts", "neighbours", "kinds", "targets", "words")

@@ -1,9 +1,7 @@
 """Running a problem over lanes and threads."""
 
-import os
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -15,12 +13,13 @@ from kermack._engine.memory import allocate, allocate_rows, check_memory
 from kermack._engine.native import register_width
 from kermack._engine.problem import MOST_STIFF_STATES, Failure, Problem, Rows, Solution
 from kermack._engine.recording import CELLS_A_ROW, PADDING
+from kermack._engine.threads import available_threads, pool
 from kermack._language.graph import Array, shape_of, size_of
 
 
 def solve(problem: Problem, lanes: int | None = None, threads: int | None = None) -> Solution:
     """Solve for each of `lanes` sets of inputs, or with the leanest code for a single one."""
-    width = 1 if lanes is None or (problem.system.method and lanes < 3) else lane_width(problem)
+    width = lane_width(problem, lanes)
     lanes = lanes or 1
     job = _Job(problem, compiled(problem.system, width), lanes)
     job.run(threads or available_threads())
@@ -65,19 +64,13 @@ def _rescue(job: "_Job", lane: int) -> Failure | None:
     return _failure(outcome, run.layout, run.work) if run.work[Control.TIME] > reached else None
 
 
-def lane_width(problem: Problem) -> int:
+def lane_width(problem: Problem, lanes: int | None) -> int:
     """Two registers hide the latency of each other's arithmetic; directions are fewer than draws."""
+    if problem.system.method and (lanes or 1) <= 2:
+        return 2  # with one lane, LLVM would turn each choice by chance into a branch
+    if lanes is None:
+        return 1
     return register_width() * (1 if problem.system.compartment_changes else 2)
-
-
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(max(32, available_threads()), "kermack")
 
 
 def _failure(status: Status, layout: Layout, work: Array) -> Failure:
@@ -107,7 +100,9 @@ class _Job:
         # A stochastic run writes all rows of one time together, and the equations all times of a row.
         by_time = bool(problem.system.method)
         self.values = (
-            np.moveaxis(allocate((*shape[1:], shape[0])), -1, 0) if by_time else allocate_rows(*shape)
+            np.moveaxis(allocate((*shape[1:], shape[0])), -1, 0)
+            if by_time
+            else allocate_rows(*shape)
         )
         self.reports = np.zeros((padded, 3))
         self.times = np.concatenate([[problem.start], problem.times, np.full(PADDING, np.inf)])
@@ -133,7 +128,7 @@ class _Job:
                 if not self.cancelled[0]:
                     self._solve(workspace, blocks)
 
-        tasks = [_pool(os.getpid()).submit(work) for _ in range(min(threads, self.blocks))]
+        tasks = [pool().submit(work) for _ in range(min(threads, self.blocks))]
         try:
             while wait(tasks, 0.1, FIRST_EXCEPTION).not_done:
                 done = np.count_nonzero(self.reports[:, Control.STATUS])

@@ -125,7 +125,7 @@ class Model:
         `keep`, draws are summarised as they are made, in bounded memory.
         """
         draws, seed = whole("draws", draws, 1), whole("seed", seed, 0)
-        dynamics = self._solved_by(method)
+        dynamics, threads = self._solved_by(method), whole("threads", threads, 1)
         names = [outputs] if isinstance(outputs, str) else outputs
         cells = len(series_nodes(dynamics, names)) * size_of(self._description.dims)
         drawn = sum(parameter.values.size for parameter, _ in with_priors(self._description))
@@ -138,9 +138,11 @@ class Model:
             mend,
         )
         values = (
-            draw_priors(self._description, draws, seed, False, sampling) if draws and priors else {}
+            draw_priors(self._description, draws, seed, False, sampling, threads)
+            if draws and priors
+            else {}
         )
-        runner = Runner.of(dynamics, values, draws, whole("threads", threads, 1), seed)
+        runner = Runner.of(dynamics, values, draws, threads, seed)
         if network is not None:
             from kermack._engine.graphs import Graph
             from kermack._engine.network import on_network

@@ -1,7 +1,8 @@
 """Sharing lanes between parameters that cannot affect the same row of data.
 
 If the levels of a stratum never meet, one lane gives the derivative in every level's own parameter
-at once, and a fit costs in step with the levels rather than with their square.
+at once, and a fit costs in step with the levels rather than with their square. If they do meet,
+the same trick gives each level's effect on itself roughly, which is enough to steer a search.
 """
 
 from collections.abc import Sequence
@@ -16,24 +17,33 @@ from kermack._language.evaluate import places
 from kermack._language.graph import Array, Dim, Pattern, walk
 
 _FEWEST_LEVELS = 16  # below this, dense matrices are quicker
+_GROUPS = 8  # of levels that meet: each level is mistaken only for those in its own group
 
 
 class Colours:
     """`lane` is the lane of each free value, and `level` its level, or -1 if it acts in all."""
 
-    def __init__(self, dynamics: Dynamics, space: Space, requests: Sequence[Request]) -> None:
-        apart = [axis.dim for axis in dynamics.description.strata if _is_apart(dynamics, axis.dim)]
+    def __init__(
+        self, dynamics: Dynamics, space: Space, requests: Sequence[Request], rough: bool = False
+    ) -> None:
+        told = [
+            axis.dim
+            for axis in dynamics.description.strata
+            if axis.dim.size >= _FEWEST_LEVELS and all(axis.dim in r.dims for r in requests)
+        ]
+        apart = [dim for dim in told if rough or _is_apart(dynamics, dim)]
         self.dim = max(apart, key=lambda dim: dim.size, default=None)
         keys, levels = [], []
         for number, parameter in enumerate(space.parameters):
             dims = parameter.node.dims
             others = places(tuple(dim for dim in dims if dim != self.dim), dims)[parameter.free]
-            keys += [(number, other) for other in others.tolist()]
             own = (
                 places((self.dim,), dims)[parameter.free]
                 if self.dim and self.dim in dims
                 else 0 * others - 1
             )
+            groups = own % _GROUPS * rough
+            keys += [(number, *key) for key in zip(others.tolist(), groups.tolist(), strict=True)]
             levels += own.tolist()
         numbers = {key: lane for lane, key in enumerate(dict.fromkeys(keys))}
         self.lane, self.level, self.count = (
@@ -50,8 +60,7 @@ class Colours:
     def _reach(self, request: Request) -> tuple[Array, Array]:
         """Each row and free value that can have a derivative."""
         assert self.dim
-        dims = tuple(axis.dim for axis in request.observation.axes)
-        level = places((self.dim,), dims).ravel()[request.element]
+        level = places((self.dim,), request.dims).ravel()[request.element]
         columns = np.full((self.dim.size, self.count), -1)
         for column, (lane, own) in enumerate(zip(self.lane, self.level, strict=True)):
             columns[slice(None) if own < 0 else own, lane] = column
@@ -71,14 +80,12 @@ class Colours:
 
 def _is_apart(dynamics: Dynamics, dim: Dim) -> bool:
     observations = dynamics.observations
-    told = all(any(axis.dim == dim for axis in o.axes) for o in observations.all.values())
     system = dynamics.system.keeping(set())
     joined = (
         node.data.dim if isinstance(node.data, Pattern) else node.data
         for node in walk(system.roots() + observations.roots())
         if node.args
     )
-    watched = any(
-        event.time is None for event in system.events
-    )  # their lags are shared by all levels
-    return dim.size >= _FEWEST_LEVELS and told and not watched and dim not in joined
+    # The lag of a watched event is shared by all levels.
+    watched = any(event.time is None for event in system.events)
+    return not watched and dim not in joined

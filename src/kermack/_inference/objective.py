@@ -1,20 +1,25 @@
 """What a fit minimises, with its exact gradient and its Fisher information."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from kermack._engine.diagnosis import at_values
+from kermack._engine.memory import check_memory
 from kermack._engine.simulation import Runner
 from kermack._errors import KermackError
 from kermack._inference import noise
+from kermack._inference.adjoint import Adjoint, is_reversible
 from kermack._inference.colours import Colours
 from kermack._inference.prediction import Predictor, Request
 from kermack._inference.space import Space
 from kermack._language.dynamics import Dynamics
 from kermack._language.graph import Array
 from kermack._language.observations import NOISES, Observation
+
+_MOST_CELLS = 20_000_000  # lanes times rows, in one pass of the solver
+_WORTH_AN_ADJOINT = 4  # times fewer lanes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,7 @@ class Evaluation:
     prior_information: Array
     losses: list[float]
     unit: float  # the change in `value` that counts as one unit of log-likelihood
+    rough: bool = False  # whether the information is good only for steering
 
     @cached_property
     def information(self) -> Array:
@@ -69,9 +75,12 @@ class Objective:
         self.predictor = Predictor(dynamics, requests)
         self.colours = Colours(dynamics, self.space, requests)
         self.likelihood = likelihood
-        self._differentiator = Predictor(
-            dynamics, requests, [p.node for p in self.space.parameters]
-        )
+        free = [parameter.node for parameter in self.space.parameters]
+        self._differentiator = Predictor(dynamics, requests, free)
+        self._rough_colours, self.adjoint = Colours(dynamics, self.space, requests, True), None
+        many = self.colours.count > _WORTH_AN_ADJOINT * self._rough_colours.count
+        if many and is_reversible(self.predictor.system, free):
+            self.adjoint = Adjoint(self.predictor.system, free, self.predictor.times)
 
     def __reduce__(self) -> tuple[type["Objective"], tuple[Dynamics, int | None, bool]]:
         return Objective, (self.dynamics, self.threads, self.likelihood)
@@ -109,13 +118,47 @@ class Objective:
         lanes = len(values) if values.ndim == 2 else None
         return Runner.of(self.dynamics, self.space.inputs(values), lanes, self.threads)
 
-    def evaluate(self, points: Array) -> list[Evaluation]:
+    def steer(self, points: Array) -> list[Evaluation]:
+        """As `evaluate`, but where an adjoint is quicker, with rough information."""
+        if not self.adjoint:
+            return self.evaluate(points)
+        return [self._with_gradient(at) for at in self.evaluate(points, self._rough_colours)]
+
+    def _with_gradient(self, at: Evaluation) -> Evaluation:
+        assert self.adjoint
+        if not np.isfinite(at.value):
+            return at
+        space, values, free = self.space, self.space.natural(at.point), self.adjoint.free
+        runner, slopes = self.runner(values), []
+        predictions, solution = self.predictor.predict(runner)
+        with np.errstate(all="ignore"):
+            for target, (mean, spread) in zip(self.targets, predictions, strict=True):
+                terms = noise.terms(target.noise, target.observed, mean[0], spread[0])
+                _, weight = self._counted(target, terms.loss.sum())
+                slopes.append([weight * terms.by_mean, weight * terms.by_spread + 0 * mean[0]])
+            weights = self.predictor.weights(runner, solution, slopes, free)
+            through = self.adjoint.gradient(runner, weights, solution.steps[0])
+            parts = [
+                (weights[p.node] + own)[p.free]
+                for p, own in zip(space.parameters, through, strict=True)
+            ]
+            gradient = (np.concatenate(parts) + space.penalty(values)[1]) * space.stretch(values)
+        if not np.isfinite(gradient).all():
+            return self.evaluate(at.point[None])[0]
+        return replace(at, gradient=gradient, rough=True)
+
+    def evaluate(self, points: Array, colours: Colours | None = None) -> list[Evaluation]:
         """All points go through the solver together, with a lane for each direction of each."""
-        space, count = self.space, self.colours.count
+        space, colours = self.space, colours or self.colours
+        count = colours.count
+        cells = count * self.row_count
+        check_memory(48.0 * cells, "Free fewer parameters, or fit the levels of a stratum apart.")
+        if len(points) > 1 and len(points) * cells > _MOST_CELLS:
+            return [at for half in np.array_split(points, 2) for at in self.evaluate(half, colours)]
         values = space.natural(points)
         # The solver judges a derivative's error best when its direction is of the value's size.
         sizes = np.where(values != 0, np.abs(values), np.minimum(1, space.high - space.low) * 1e-3)
-        directions = (sizes[:, None] * (self.colours.lane == np.arange(count)[:, None])).reshape(
+        directions = (sizes[:, None] * (colours.lane == np.arange(count)[:, None])).reshape(
             -1, len(space)
         )
         inputs = space.inputs(np.repeat(values, count, axis=0)) | space.directions(directions)
@@ -128,12 +171,13 @@ class Objective:
                     point,
                     [[a[i * count : (i + 1) * count] for a in p] for p in predictions],
                     factors[i],
+                    colours,
                 )
                 for i, point in enumerate(points)
             ]
 
     def _evaluation(
-        self, point: Array, predictions: list[list[Array]], factors: Array
+        self, point: Array, predictions: list[list[Array]], factors: Array, colours: Colours
     ) -> Evaluation:
         values = self.space.natural(point)
         penalty, slope, curvature = self.space.penalty(values)
@@ -153,10 +197,10 @@ class Objective:
                 (by_spread, terms.by_spread, terms.spread_information),
             ):
                 if changes.any():
-                    root = self.colours.jacobian(
+                    root = colours.jacobian(
                         target.request, changes, factors, np.sqrt(weight * np.asarray(strengths))
                     )
-                    gradient = gradient + self.colours.jacobian(
+                    gradient = gradient + colours.jacobian(
                         target.request, changes, factors, weight * np.asarray(slopes)
                     ).sum(0)
                     information = information + root.T @ root

@@ -5,7 +5,7 @@ starts together. Here a search is a generator, so that all starts share each pas
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from kermack._language.graph import Array
 MOST_ITERATIONS = 1000
 SETTLED = 1e-7  # the gain still to be had, in units of log-likelihood, at which a search stops
 NEAR_ENOUGH = 1e-2  # the same, for one that can get no further to count as converged
+_REMEMBERED = 40  # steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,29 +64,57 @@ def _search(
     best = yield start
     if not np.isfinite(best.value):
         return Outcome(best, False, 0)
-    damping, growth, scale = 1e-2, 2.0, np.zeros(len(start))
+    damping, growth, scale, model = 1e-3, 2.0, np.zeros(len(start)), best
+    secants: list[tuple[Array, Array]] = []
     for iteration in range(1, most + 1):
         # A coordinate keeps some of its past scale, or it would run off as its effect faded.
         scale = np.maximum(np.sqrt(np.diag(best.information)), 0.7 * scale)
-        step = _step(best, scale, damping, low, high)
-        promised = _gain(best, step)
+        step = _step(model, scale, damping, low, high)
+        promised = _gain(model, step)
         enough = max(settled * best.unit, 1e-3 * (best.value - to_beat))
         if (
             promised <= enough
-            and (left := _gain(best, _step(best, scale, 1e-10, low, high))) <= enough
+            and (left := _gain(model, _step(model, scale, 1e-10, low, high))) <= enough
         ):
             return Outcome(best, left <= settled * best.unit, iteration)
         if promised <= 1e-3 * SETTLED * best.unit or damping > 1e14:
             break
         trial = yield (best.point + step).clip(low, high)
+        if np.isfinite(trial.value) and best.rough:
+            secants = [
+                *secants[-_REMEMBERED:],
+                (trial.point - best.point, trial.gradient - best.gradient),
+            ]
+        elif np.isfinite(trial.value) and best.value - trial.value < 0.75 * promised:
+            # A long step leaves a curved valley, and a well damped one from there comes back to it.
+            back = _step(trial, scale, 100 * damping, low, high)
+            if trial.value - _gain(trial, back) < min(best.value, trial.value) - 0.1 * promised:
+                second = yield (trial.point + back).clip(low, high)
+                trial = min(trial, second, key=lambda at: at.value)
         if trial.value < best.value:
             agreement = min((best.value - trial.value) / promised, 1)
             damping = max(damping * max(1 / 5, 1 - (2 * agreement - 1) ** 3), 1e-12)
             best, growth = trial, 2.0
         else:
             damping, growth = damping * growth, growth * 2
-    left = _gain(best, _step(best, scale, 1e-6, low, high))
+        model = _corrected(best, secants) if best.rough else best
+    left = _gain(model, _step(model, scale, 1e-6, low, high))
     return Outcome(best, bool(left <= NEAR_ENOUGH * best.unit), iteration)
+
+
+def _corrected(at: Evaluation, secants: list[tuple[Array, Array]]) -> Evaluation:
+    """Rough information, made to agree with how the gradient changed over the last steps (BFGS)."""
+    added, removed, rough = (
+        np.zeros((0, len(at.point))),
+        np.zeros((0, len(at.point))),
+        at.information,
+    )
+    for step, change in secants:
+        foreseen = rough @ step + added.T @ (added @ step) - removed.T @ (removed @ step)
+        if change @ step > 1e-3 * (foreseen @ step) > 0:
+            added = np.vstack([added, change / np.sqrt(change @ step)])
+            removed = np.vstack([removed, foreseen / np.sqrt(foreseen @ step)])
+    return replace(at, parts=[*at.parts, added.T @ added - removed.T @ removed])
 
 
 def _gain(at: Evaluation, step: Array) -> float:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kermack._engine.problem import Solution
 from kermack._engine.simulation import Runner, by_lane_and_time, recorded
-from kermack._language.calculus import differentiate
+from kermack._language.calculus import differentiate, pull_back
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import align, evaluate
 from kermack._language.graph import (
@@ -16,6 +16,7 @@ from kermack._language.graph import (
     TIME,
     ZERO,
     Array,
+    Dims,
     Node,
     leaf,
     leaves,
@@ -35,6 +36,10 @@ class Request:
     time: Array
     since: Array
     element: NDArray[np.int64]
+
+    @property
+    def dims(self) -> Dims:
+        return tuple(axis.dim for axis in self.observation.axes)
 
 
 class Predictor:
@@ -86,19 +91,26 @@ class Predictor:
         inputs = by_lane_and_time(runner.inputs)
         return [self._rows(i, inputs, solution) for i in range(len(self.requests))], solution
 
-    def _rows(self, number: int, inputs: Mapping[Node, Array], solution: Solution) -> list[Array]:
-        request, roots = self.requests[number], self.roots[number]
-        periods, period_of = self.periods[number]
+    def _given(
+        self, number: int, inputs: Mapping[Node, Array], solution: Solution
+    ) -> dict[Node, Array]:
+        """What a request's roots need, by lane and period."""
+        periods, _ = self.periods[number]
         given = {**inputs, TIME: self.times[periods[:, 1]]}
         for node in self.needs[number]:
             values = solution.values[node]
             given[node] = (
                 _totals(values, periods) if node in self.counted else values[:, periods[:, 1]]
             )
-            if node.op == "mode" and _reads_modes_early(request.observation):
+            if node.op == "mode" and _reads_modes_early(self.requests[number].observation):
                 given[node] = values[:, self._place((given[TIME] - self.lead / 2).clip(0))]
-        dims = tuple(axis.dim for axis in request.observation.axes)
-        lanes, chosen = len(solution.failed), period_of.reshape(len(request.time), -1)
+        return given
+
+    def _lagged(self, number: int, given: Mapping[Node, Array], lanes: int) -> list[Array]:
+        """Each root by lane, row and lag."""
+        request, roots = self.requests[number], self.roots[number]
+        periods, period_of = self.periods[number]
+        dims, chosen = request.dims, period_of.reshape(len(request.time), -1)
         lagged = []
         for root, value in zip(roots, evaluate(roots, given), strict=True):
             if root is ZERO:
@@ -110,15 +122,74 @@ class Predictor:
             lagged.append(
                 whole.reshape(lanes, len(periods), -1)[:, chosen, request.element[:, None]]
             )
+        return lagged
+
+    def _rows(self, number: int, inputs: Mapping[Node, Array], solution: Solution) -> list[Array]:
+        lagged = self._lagged(number, self._given(number, inputs, solution), len(solution.failed))
         sources, reports = self.reports[number]
         if reports:
-            rows = evaluate(
-                reports, {**inputs, TIME: request.time, **dict(zip(sources, lagged, strict=True))}
-            )
+            given = {**inputs, TIME: self.requests[number].time}
+            rows = evaluate(reports, given | dict(zip(sources, lagged, strict=True)))
         else:
             rows = [values[..., 0] for values in lagged]
         rows[0] = np.where(solution.failed[:, None], np.nan, rows[0])
         return rows
+
+    def weights(
+        self,
+        runner: Runner,
+        solution: Solution,
+        slopes: Sequence[Sequence[Array]],
+        free: Sequence[Node],
+    ) -> dict[Node, Array]:
+        """From the slope of a loss in each row's mean and spread, its slope in what makes the rows:
+        each free input, and by time, each state and each tally's gain. There is one lane."""
+        moving = [variable.leaf for variable in self.system.moving]
+        found = {node: np.zeros(shape_of(node.dims)) for node in free}
+        found |= {node: np.zeros((len(self.times), *shape_of(node.dims))) for node in moving}
+        tallies = {variable.leaf for variable in self.system.tallies}
+        for number, request in enumerate(self.requests):
+            given = self._given(number, runner.inputs, solution)
+            (periods, period_of), (sources, reports) = self.periods[number], self.reports[number]
+            by_lag, direct = [slope[:, None] for slope in slopes[number]], {}
+            if reports:
+                lagged = dict(zip(sources, self._lagged(number, given, 1), strict=True))
+                known = {**runner.inputs, TIME: request.time, **lagged}
+                direct = _pulled(reports, slopes[number], (), [*sources, *free], known)
+                by_lag = [direct[source] for source in sources]
+            cells = np.zeros((2, len(periods), len(request.observation.names)))
+            at = period_of.reshape(len(request.time), -1), request.element[:, None]
+            for own, slope in zip(cells, by_lag, strict=True):
+                np.add.at(own, at, slope)
+            shaped = cells.reshape(2, len(periods), *shape_of(request.dims))
+            pulled = _pulled(
+                self.roots[number], list(shaped), request.dims, [*moving, *free], given
+            )
+            for node in free:
+                found[node] += pulled[node].sum(0) + (direct[node].sum(0) if direct else 0)
+            for node in set(moving) & set(walk(self.roots[number])):
+                for (first, last), value in zip(periods.tolist(), pulled[node], strict=True):
+                    found[node][first + 1 if node in tallies else last : last + 1] += value
+        return found
+
+
+def _pulled(
+    roots: Sequence[Node],
+    weights: Sequence[Array],
+    dims: Dims,
+    wanted: Sequence[Node],
+    given: Mapping[Node, Array],
+) -> dict[Node, Array]:
+    """The gradient in each wanted leaf, for each place along the weights' first axis."""
+    marks = [leaf("input", ("weight", i), dims) for i in range(len(roots))]
+    nodes = pull_back([(root, mark, dims) for root, mark in zip(roots, marks, strict=True)], wanted)
+    values = evaluate(nodes, {**given, **dict(zip(marks, weights, strict=True))})
+    return {
+        want: np.broadcast_to(
+            align(value, node.dims, want.dims), (1, len(weights[0]), *shape_of(want.dims))
+        )[0]
+        for want, node, value in zip(wanted, nodes, values, strict=True)
+    }
 
 
 def _reporting(
@@ -145,6 +216,8 @@ def _reads_modes_early(observation: Observation) -> bool:
 
 def _totals(gains: Array, periods: NDArray[np.intp]) -> Array:
     """Sums over each period, added up afresh so that a small one keeps its digits."""
+    if (periods[:, 1] - periods[:, 0] == 1).all():
+        return gains[:, periods[:, 1]]
     padded = np.concatenate([gains, np.zeros_like(gains[:, :1])], axis=1)
     totals = np.add.reduceat(padded, (periods + 1).ravel(), axis=1)[:, ::2]
     totals[:, periods[:, 0] == periods[:, 1]] = 0

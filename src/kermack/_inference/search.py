@@ -20,16 +20,14 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
     low, high = space.scaled(space.low), space.scaled(space.high)
     starts, outcomes = (
         _screened(objective, count - 1, rng),
-        minimise(objective.evaluate, space.scaled(space.start)[None], low, high, MOST_ITERATIONS),
+        minimise(objective.steer, space.scaled(space.start)[None], low, high, MOST_ITERATIONS),
     )
     record, fruitless = np.inf, 0
     for _ in range(_MOST_ROUNDS):
         # A start depends on no other of its round, so they can be shared out in any way.
         shares = np.array_split(space.scaled(starts), max(1, min(workers(), len(starts))))
         to_beat = min(outcome.best.value for outcome in outcomes)
-        tasks = [
-            (objective.evaluate, share, low, high, MOST_ITERATIONS, to_beat) for share in shares
-        ]
+        tasks = [(objective.steer, share, low, high, MOST_ITERATIONS, to_beat) for share in shares]
         outcomes += [
             outcome for found in spread("Fitting", minimise, tasks, len(tasks)) for outcome in found
         ]
@@ -50,7 +48,11 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
         record, fresh = lowest.value, _random(space, count, rng)
         starts = np.where(rng.random(fresh.shape) < 0.35, fresh, space.natural(lowest.point))
     best = max(alike, key=lambda outcome: outcome.converged)
-    return [best, *(outcome for outcome in outcomes if outcome is not best)]
+    others = [outcome for outcome in outcomes if outcome is not best]
+    if best.best.rough:
+        # Exact derivatives confirm the optimum, or finish the search, and give the intervals.
+        (best,) = minimise(objective.evaluate, best.best.point[None], low, high, settled=1e-4)
+    return [best, *others]
 
 
 def _random(space: Space, count: int, rng: np.random.Generator) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import linalg, special
 
 from kermack._inference import noise
 from kermack._inference.objective import Evaluation, Objective
@@ -54,7 +54,7 @@ class Curvature:
         )
         precision = inverse(self.covariance * (self.quantile / 1.959964) ** 2) + np.diag(size**-2.0)
         scale = np.sqrt(np.diag(precision))
-        strengths, axes = np.linalg.eigh(precision / np.outer(scale, scale))
+        strengths, axes = _principal(precision / np.outer(scale, scale))
         axes = axes / np.sqrt(strengths.clip(_FLAT)) / scale[:, None]
         near = np.minimum(self.centre - self.low, self.high - self.centre) < 6 * errors
         if not near.any():
@@ -82,11 +82,16 @@ class Curvature:
         )
 
 
+def _principal(matrix: Array) -> tuple[Array, Array]:
+    """NumPy's own routine wakes threads even for a small matrix, which can take 30 ms."""
+    return linalg.eigh(matrix, driver="ev" if len(matrix) < 100 else "evd", check_finite=False)
+
+
 def inverse(matrix: Array) -> Array:
     """For a symmetric matrix that may be singular, when the inverse is merely enormous."""
     scale = np.sqrt(np.diag(matrix))
     scale = np.where(scale > 1e-100, scale, 1e-100)
-    strengths, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    strengths, axes = _principal(matrix / np.outer(scale, scale))
     return (axes / strengths.clip(_FLAT)) @ axes.T / np.outer(scale, scale)
 
 

@@ -1,16 +1,27 @@
 """Exact transformations of the expression graph: derivatives, and rates per head."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
 
 from kermack._language.graph import (
     COMPARISONS,
+    LINK_RANK,
     ONE,
     ZERO,
+    Dim,
+    Dims,
     Node,
+    Pattern,
     apply,
     at_most,
+    by_link,
+    index,
     less,
+    matmul,
     rebuild,
+    total,
     walk,
     where,
 )
@@ -24,6 +35,47 @@ def differentiate(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Nod
             moved = [changes[arg] for arg in node.args]
             changes[node] = _chain(node, moved) if any(d is not ZERO for d in moved) else ZERO
     return [changes[root] for root in roots]
+
+
+def pull_back(weighted: Sequence[tuple[Node, Node, Dims]], wanted: Sequence[Node]) -> list[Node]:
+    """The gradient, in each wanted leaf, of the sum of each root times its weight over its dimensions."""
+    order, moved = walk(root for root, _, _ in weighted), set(wanted)
+    for node in order:
+        if not moved.isdisjoint(node.args):
+            moved.add(node)
+    weights: dict[Node, Node] = defaultdict(lambda: ZERO)
+    for root, weight, dims in weighted:
+        weights[root] += total(weight, set(dims) - set(root.dims))
+    for node in reversed(order):
+        for place, arg in enumerate(node.args):
+            if arg in moved and weights[node] is not ZERO:
+                weight, dims = _pulled(node, place, weights[node])
+                weights[arg] += total(weight, {*dims} - {*arg.dims})
+    return [weights[node] for node in wanted]
+
+
+def _pulled(node: Node, place: int, weight: Node) -> tuple[Node, Dims]:
+    """The weight of one argument, and the dimensions that it runs over."""
+    dim = node.data
+    match node.op, place:
+        case "sum", _:
+            return weight, node.dims
+        case "pick", 0:
+            position = apply("min", apply("max", node.args[1], 0), dim.size - 1)
+            return where(apply("==", index(dim), position), weight, 0), node.dims
+        case "pick", _:
+            return ZERO, ()
+        case "shift", _:
+            places = np.arange(dim.size - 1)
+            back = Pattern.of(dim, Dim(LINK_RANK, "(next)", len(places)), places, places + 1)
+            return matmul(ONE, back, weight), node.dims
+        case "matmul", 0:
+            by_row = by_link(weight, dim.transposed())
+            return by_row * by_link(node.args[1], dim), tuple({*node.dims, dim.link} - {dim.dim})
+        case "matmul", _:
+            return matmul(node.args[0], dim.transposed(), weight), node.dims
+    # Each element depends on its own alone, so the rule is the same in both directions.
+    return _chain(node, [weight if i == place else ZERO for i in range(len(node.args))]), node.dims
 
 
 def _chain(node: Node, changes: list[Node]) -> Node:
