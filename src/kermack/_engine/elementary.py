@@ -1,15 +1,17 @@
-"""Logarithms and exponentials to within rounding, on all lanes at once.
+"""Logarithms, exponentials and sines to within rounding, on all lanes at once.
 
-LLVM would call the C library once for each lane, which costs more than a whole random draw.
+LLVM would call the C library once for each lane, which costs more than all the rest of a rate.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 from kermack._engine.ir import INT, REAL, Local, Value
 
 _LOG_2 = (6.93147180369123816490e-01, 1.90821492927058770002e-10)  # the first has 32 bits
+_PI = (3.14159265346825122833e00, 1.21542010126079319532e-10, 4.04453249759190126308e-21)  # 33 bits
+_ROUNDER = 1.5 * 2.0**52  # added to a number, it leaves the nearest integer in the last bits
 
 
 def series(x: Value, terms: Sequence[float]) -> Value:
@@ -42,13 +44,42 @@ def log1p(x: Value) -> Value:
 
 
 def exponential(x: Value) -> Value:
-    """For x of 0 or less. Below -700 it gives its value there."""
+    """For x up to 700. Below -700 it gives its value there."""
     x = x.max(-700)
-    shifted = x * (1 / math.log(2)) + (1.5 * 2.0**52 + 1023)  # its last bits are the power of two
-    power = shifted - (1.5 * 2.0**52 + 1023)
+    shifted = x * (1 / math.log(2)) + (_ROUNDER + 1023)  # its last bits are the power of two
+    power = shifted - (_ROUNDER + 1023)
     left = x - power * _LOG_2[0] - power * _LOG_2[1]
     scale = (shifted.cast("bitcast", INT) << 52).cast("bitcast", REAL)
     return series(left, [1 / math.factorial(k) for k in range(14)]) * scale
+
+
+def _sine(x: Value, ahead: float) -> Value:
+    """sin(x + ahead * pi)"""
+    shifted = (x * (1 / math.pi) + ahead) + _ROUNDER
+    turns = (shifted - _ROUNDER) - ahead
+    left = x - turns * _PI[0] - turns * _PI[1] - turns * _PI[2]
+    terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(12)]
+    size = (left * series(left * left, terms)).min(1).max(-1)
+    return (size.cast("bitcast", INT) ^ (shifted.cast("bitcast", INT) << 63)).cast("bitcast", REAL)
+
+
+# Each function, and the size of argument up to which it holds.
+_INLINE: dict[str, tuple[Callable[[Value], Value], float]] = {
+    "exp": (exponential, 700),
+    "sin": (lambda x: _sine(x, 0), 1e6),
+    "cos": (lambda x: _sine(x, 0.5), 1e6),
+}
+
+
+def function_of(name: str, x: Value) -> Value:
+    """Any function of one argument, for any argument."""
+    if name not in _INLINE:
+        return x.math(name)
+    inline, limit = _INLINE[name]
+    result, usual = Local(inline(x)), abs(x) <= limit
+    with x.function.when((~usual).any()):
+        result.set(usual.choose(result.get(), x.math(name)))
+    return result.get()
 
 
 def leaving_chance(rate: Value) -> Value:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
+from kermack._engine.elementary import function_of
 from kermack._engine.ir import INT, REAL, Function, Local, Memory, Value, vector
 from kermack._language.graph import Dim, Dims, Node, Pattern, size_of, walk
 
@@ -134,7 +135,9 @@ class Emitter:
             case "matmul":
                 return self._matmul(node, at)
         args = [self._read(arg, at, here) for arg in node.args]
-        return _ELEMENTWISE[node.op](*args) if node.op in _ELEMENTWISE else args[0].math(node.op)
+        if node.op in _ELEMENTWISE:
+            return _ELEMENTWISE[node.op](*args)
+        return function_of(node.op, args[0]) if self.width > 2 else args[0].math(node.op)
 
     def _reduce(self, node: Node, at: Indices) -> Value:
         result = Local(self._read(node.args[0], at | {node.data: self.function.integer(0)}))

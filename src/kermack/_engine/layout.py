@@ -48,7 +48,8 @@ class Layout:
         self.tableau = EULER if system.discrete else TSITOURAS
         self.size = len(Control)
         nodes = walk([INSTANT, *system.roots()])
-        self.inputs = {n: self.reserve(size_of(n.dims)) for n in nodes if n.op == "input"}
+        self.input_sizes = {node: size_of(node.dims) for node in nodes if node.op == "input"}
+        self.inputs = {node: self.reserve(size) for node, size in self.input_sizes.items()}
         self.given = self.size  # the controls and inputs end here
 
         self.patterns: dict[Pattern, int] = {}

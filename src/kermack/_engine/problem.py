@@ -63,9 +63,9 @@ class Problem:
             np.inf if self.explicit or layout.driving > MOST_STIFF_STATES else PATIENCE
         )
         for node, offset in layout.inputs.items():
-            value = self.instant if node is INSTANT else self.inputs[node]
-            value = np.asarray(value)[lane] if self.varies(node) else value
-            cells[offset : offset + size_of(node.dims)] = np.ravel(value)
+            value = np.asarray(self.instant if node is INSTANT else self.inputs[node])
+            own = value[lane] if value.ndim > len(node.dims) else value
+            cells[offset : offset + layout.input_sizes[node]] = own.ravel()
         return cells
 
 

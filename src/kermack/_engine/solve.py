@@ -1,7 +1,9 @@
 """Running a problem over lanes and threads."""
 
+import math
 from concurrent.futures import FIRST_EXCEPTION, wait
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from kermack._engine.native import register_width
 from kermack._engine.problem import MOST_STIFF_STATES, Failure, Problem, Rows, Solution
 from kermack._engine.recording import CELLS_A_ROW, PADDING
 from kermack._engine.threads import available_threads, pool
-from kermack._language.graph import Array, shape_of, size_of
+from kermack._language.graph import Array, Node, shape_of, size_of
 
 
 def solve(problem: Problem, lanes: int | None = None, threads: int | None = None) -> Solution:
@@ -38,7 +40,7 @@ def solve(problem: Problem, lanes: int | None = None, threads: int | None = None
             job.values[:, lane] = np.nan
 
     values = {
-        node: np.moveaxis(job.values[span, :lanes], 0, -1).reshape(lanes, -1, *shape_of(node.dims))
+        node: job.values[span, :lanes].transpose(1, 2, 0).reshape(lanes, -1, *shape_of(node.dims))
         for node, span in job.rows.spans.items()
     }
     return Solution(
@@ -84,6 +86,12 @@ def _failure(status: Status, layout: Layout, work: Array) -> Failure:
     return Failure(status, float(work[Control.TIME]), leaves, event)
 
 
+@lru_cache(maxsize=32)
+def _cells_of(inputs: tuple[Node, ...], layout: Layout) -> Array:
+    cells = [layout.inputs[node] + np.arange(layout.input_sizes[node]) for node in inputs]
+    return np.concatenate([np.zeros(0, np.int64), *cells])
+
+
 class _Job:
     def __init__(self, problem: Problem, kernel: Kernel, lanes: int) -> None:
         self.problem, self.kernel = problem, kernel
@@ -94,7 +102,7 @@ class _Job:
         self.rows = Rows.of(problem.outputs, layout)
         shape = (len(self.rows.runs), padded, len(problem.times))
         check_memory(
-            8.0 * (np.prod(shape, dtype=float) + layout.size * self.width),
+            8.0 * (math.prod(shape) + layout.size * self.width),
             "Ask for fewer draws or outputs, raise 'every' in [time], or stream with keep=False.",
         )
         # A stochastic run writes all rows of one time together, and the equations all times of a row.
@@ -107,19 +115,18 @@ class _Job:
         self.reports = np.zeros((padded, 3))
         self.times = np.concatenate([[problem.start], problem.times, np.full(PADDING, np.inf)])
         self.given = problem.given(layout)
-        varied = [node for node in layout.inputs if problem.varies(node)]
-        cells = [layout.inputs[node] + np.arange(size_of(node.dims)) for node in varied]
-        self.varied_cells = np.concatenate([np.zeros(0, np.int64), *cells])
+        varied = tuple(node for node in layout.inputs if problem.varies(node))
+        self.varied_cells = _cells_of(varied, layout)
         columns = [problem.inputs[node].reshape(lanes, -1) for node in varied]
-        # Spare lanes repeat the last one.
-        filled = np.arange(padded).clip(0, lanes - 1)
-        self.varied = np.hstack([np.zeros((lanes, 0)), *columns])[filled]
+        filled = np.minimum(np.arange(padded), lanes - 1)  # spare lanes repeat the last one
+        self.varied = np.concatenate([np.zeros((lanes, 0)), *columns], 1)[filled]
         self.streams = None if problem.streams is None else problem.streams[filled]
         self.cancelled = np.zeros(1, np.int64)
 
     def run(self, threads: int) -> None:
         """The work is on other threads, so that this one stays free to hear Ctrl-C."""
         size = max(1, min(256 // self.width, self.blocks // (8 * threads)))
+        size = max(size, 4) if threads == 1 else size
         shares = iter([range(i, min(i + size, self.blocks)) for i in range(0, self.blocks, size)])
 
         def work() -> None:
