@@ -11,11 +11,15 @@ if _TYPE_CHECKING:
     from kermack._errors import KermackError
     from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
+    from kermack._facade.conversion import Conversion, convert
     from kermack._facade.data import Data, read
     from kermack._facade.fit import Fit
+    from kermack._facade.forecast import Forecast
     from kermack._facade.model import Model, fit_all, load
     from kermack._facade.outbreak import Outbreak, outbreak
+    from kermack._facade.renewal import Rt, rt
     from kermack._facade.report import Report
+    from kermack._facade.scores import Scores, score
     from kermack._facade.sensitivity import Sensitivity
     from kermack._facade.simulation import Simulation
     from kermack._facade.sweep import Sweep
@@ -23,20 +27,27 @@ if _TYPE_CHECKING:
 __all__ = [
     "Analysis",
     "Comparison",
+    "Conversion",
     "Data",
     "Fit",
+    "Forecast",
     "KermackError",
     "Model",
     "Outbreak",
     "Report",
+    "Rt",
+    "Scores",
     "Sensitivity",
     "Simulation",
     "Sweep",
     "cluster",
+    "convert",
     "fit_all",
     "load",
     "outbreak",
     "read",
+    "rt",
+    "score",
 ]
 
 _HOMES = {
@@ -52,6 +63,13 @@ _HOMES = {
     "Report": "_facade.report",
     "Simulation": "_facade.simulation",
     "Sweep": "_facade.sweep",
+    "Conversion": "_facade.conversion",
+    "convert": "_facade.conversion",
+    "Forecast": "_facade.forecast",
+    "Rt": "_facade.renewal",
+    "rt": "_facade.renewal",
+    "Scores": "_facade.scores",
+    "score": "_facade.scores",
     "cluster": "_engine.cluster",
     "fit_all": "_facade.model",
     "load": "_facade.model",

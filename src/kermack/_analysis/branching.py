@@ -19,6 +19,8 @@ def outbreak_probability(reproduction: Reproduction) -> float:
             f"The chance of an outbreak needs continuous time, someone infected at the start, "
             f"and at most {MOST_DENSE} infected states."
         )
+    if reason := dynamics.tables.solver.deterministic:
+        raise NoAnswer(f"The chance of an outbreak cannot be given, since {reason}.")
     at = invasion.traced(start)
     # Shedding is a transition for R0, but here it is a birth: the one who sheds stays.
     shedding = [t for t in dynamics.transfers if not t.source and t not in invasion.entering]

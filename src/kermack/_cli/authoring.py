@@ -16,6 +16,7 @@ from kermack._cli.options import (
     Where,
     model_of,
 )
+from kermack._errors import KermackError
 
 
 def check(
@@ -85,6 +86,38 @@ def new(
     path = catalogue.copy_out(name, out, pathogen)
     done = f"Wrote {path}. Try: kermack run {path}"
     output.say(output.as_json({"file": str(path)}, []) if json else done)
+
+
+def convert(
+    file: Annotated[Path, Argument(metavar="FILE", help="An SBML file, or a model file.")],
+    to: Annotated[Path | None, Argument(metavar="[OUT]", help="The same as --out.")] = None,
+    out: Annotated[Path | None, Option(help="The file to write. FILE's name by default.")] = None,
+    duration: Annotated[
+        float | None, Option(help="The length of the run, which SBML lacks.")
+    ] = None,
+    settings: Set = None,
+    data: Data = None,
+    where: Where = None,
+    json: Json = False,
+) -> None:
+    """Turn SBML into a model file, or a model file into SBML."""
+    from kermack._facade.conversion import convert as convert_file
+    from kermack._report.terminal import as_text
+
+    exporting = file.suffix.lower() == ".toml"
+    if to and out:
+        raise KermackError("Two files to write are named. Leave one out.")
+    if not exporting and (settings or data or where):
+        raise KermackError(
+            "--set, --data and --where are for a model file. Convert first, and use them on that."
+        )
+    done = convert_file(
+        model_of(file, settings, data, where) if exporting else file, to or out, duration=duration
+    )
+    if json:
+        output.say(output.as_json({"file": str(done.path)}, done.warnings))
+    else:
+        output.say(as_text([], done.warnings), f"Wrote {done.path}")
 
 
 def schema(json: Json = False) -> None:

@@ -52,6 +52,10 @@ def deliver(result: "Result", json_wanted: bool, out: Path | None, inputs: Itera
         contents = {
             path: to_csv(frame) for path, frame in zip(paths, frames.values(), strict=False)
         }
+        if not single and result._charted:
+            from kermack._report.style import saved
+
+            contents[paths[0].with_suffix(".png")] = saved(result.plot(), "png")
     write_all(contents, inputs)
     say(text, "" if json_wanted else f"Wrote {', '.join(map(str, contents))}")
 

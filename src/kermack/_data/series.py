@@ -1,20 +1,24 @@
 """The one reader: from a source to its series."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from kermack._data.periods import counted_cases, series_of
 from kermack._data.places import Reconciler, combined
 from kermack._data.records import Records, records_of
-from kermack._data.source import Reading, Source, say_all
+from kermack._data.source import Reading, Series, Source, say, say_all
 from kermack._data.table import Table, read_table
+from kermack._errors import KermackError
 
 _MOST_WARNINGS = 30
 
 
 def read_series(source: Source) -> Reading:
     table = read_table(source)
-    records = records_of(table, source)
+    records = _known(records_of(table, source), source.as_of, table.name)
     splitting = [table.cells[table.find(name, "by")][records.row] for name in source.by]
     group = combined(np.zeros(len(records.row)), *(column.codes for column in splitting))
     members = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
@@ -39,12 +43,31 @@ def read_series(source: Source) -> Reading:
             time, value = reconciler.one_for_each_time(chosen)
         what = ", ".join([*source.column, *labels])
         name = f"{what} in '{table.name}'" if what else f"'{table.name}'"
-        groups[labels] = series_of(time, value, source, name, warnings)
+        series = groups[labels] = series_of(time, value, source, name, warnings)
+        if source.as_of is not None:  # a period dated by its start may end later
+            ended = series.time <= source.as_of
+            groups[labels] = Series(series.time[ended], series.since[ended], series.value[ended])
     found = list(dict.fromkeys(warnings))
     more = [f"'{table.name}' gives {len(found) - _MOST_WARNINGS:,} more warnings like these."] * (
         len(found) > _MOST_WARNINGS
     )
     return Reading(groups, (*found[:_MOST_WARNINGS], *more), table.name, table.digest)
+
+
+def _known(records: Records, as_of: Any, name: str) -> Records:
+    if as_of is None:
+        return records
+    if (records.time.dtype.kind == "M") != isinstance(as_of, np.datetime64):
+        kind = "date" if records.time.dtype.kind == "M" else "number"
+        raise KermackError(f"The times in '{name}' are {kind}s. Give --as-of a {kind} too.")
+    known = records.time <= as_of
+    if not known.any():
+        raise KermackError(
+            f"'{name}' begins on {say(records.time.min())}, after {say(as_of)}. Choose a later --as-of."
+        )
+    return replace(
+        records, time=records.time[known], value=records.value[known], row=records.row[known]
+    )
 
 
 def _note_repeated_cases(table: Table, records: Records) -> None:

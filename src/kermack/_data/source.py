@@ -27,7 +27,8 @@ READING_OPTIONS = (
 class Source:
     """`origin` is a path, an `Address` or a DataFrame. `by` names columns that split the rows.
 
-    The other fields are the keys of the same names in a model file.
+    Rows later than `as_of` are never looked at. The other fields are the keys of the same names
+    in a model file.
     """
 
     origin: Any
@@ -45,6 +46,7 @@ class Source:
     absent: str | None = None
     sheet: str | int | None = None
     encoding: str | None = None
+    as_of: Any = None
 
 
 @dataclass(frozen=True, eq=False)

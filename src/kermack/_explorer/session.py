@@ -19,9 +19,10 @@ from kermack._language.description import Description
 from kermack._language.document import Document
 from kermack._language.graph import size_of
 from kermack._language.infection import find_infection
-from kermack._language.schema import ObserveTable, amended
+from kermack._language.schema import ObserveTable
 from kermack._language.sources import Files
 from kermack._language.timeline import as_date
+from kermack._language.validation import amended
 
 MOST_VALUES = 5_000_000  # states times output times
 MOST_FREE = 40

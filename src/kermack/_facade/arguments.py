@@ -8,12 +8,15 @@ import numpy as np
 from kermack._errors import KermackError, shorten
 from kermack._language.expressions import constant
 from kermack._language.graph import Array
-from kermack._language.schema import is_expression, plain
+from kermack._language.schema import is_expression
+from kermack._language.validation import plain
 
 MOST = {
     "draws": 100_000_000,
     "threads": 1024,
     "starts": 10_000,
+    "window": 100_000,
+    "periods": 1000,
     "chains": 1000,
     "introductions": 10**9,
     "steps": 10_000_000,

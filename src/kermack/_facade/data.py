@@ -11,8 +11,9 @@ from kermack._data.content import Address, Upload
 from kermack._data.source import KINDS, Reading, Source, say
 from kermack._errors import KermackError
 from kermack._facade.result import Result
-from kermack._language.schema import DataTable, amended
+from kermack._language.schema import DataTable
 from kermack._language.sources import Files
+from kermack._language.validation import amended
 from kermack._report.words import Listing, number
 
 if TYPE_CHECKING:

@@ -20,13 +20,16 @@ from kermack._language.description import Description
 from kermack._language.document import Document
 from kermack._language.dynamics import Dynamics
 from kermack._language.graph import size_of
-from kermack._language.schema import FORMAT, SolverTable, amended
+from kermack._language.schema import FORMAT, SolverTable
+from kermack._language.validation import amended
 
 if TYPE_CHECKING:
     from kermack._facade.analysis import Analysis
     from kermack._facade.comparison import Comparison
     from kermack._facade.fit import Fit
+    from kermack._facade.forecast import Forecast
     from kermack._facade.report import Report
+    from kermack._facade.scores import Scores
     from kermack._facade.sensitivity import Sensitivity
     from kermack._facade.sweep import Sweep
 
@@ -261,6 +264,54 @@ class Model:
             return self.fit(seed=seed, threads=threads).compare(draws=draws)
         counts = whole("draws", draws, 0), whole("seed", seed, 0), whole("threads", threads, 1)
         return Comparison(compare(self._dynamics, None, *counts))
+
+    def forecast(
+        self,
+        *,
+        as_of: Any = None,
+        periods: int | None = None,
+        location: str | Sequence[str] | None = None,
+        locations: Any = None,
+        draws: int = 2000,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> "Forecast":
+        """Fit with transmission free to drift, using nothing later than `as_of`, and run on.
+
+        `location` chooses among the data's locations, and `locations` is a table of their parameters.
+        """
+        from kermack._facade.forecast import Forecast
+        from kermack._facade.outlook import Options, Outlook, moment_of
+
+        options = Options(periods, draws, seed, threads)
+        return Forecast(*Outlook(self, location, locations).fans(moment_of(as_of), options))
+
+    def backtest(
+        self,
+        *,
+        rounds: Any = None,
+        vintages: str | PathLike[str] | None = None,
+        others: Any = (),
+        baseline: Any = None,
+        periods: int | None = None,
+        location: str | Sequence[str] | None = None,
+        locations: Any = None,
+        draws: int = 2000,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> "Scores":
+        """Forecast each past round from the rows before it, and score that beside `others`.
+
+        `rounds` is a list of dates, or "FIRST:LAST". `vintages` is a folder of the data as they stood.
+        """
+        from kermack._facade.backtest import scored_backtest
+        from kermack._facade.outlook import Options, Outlook
+
+        outlook, options = (
+            Outlook(self, location, locations),
+            Options(periods, draws, seed, threads),
+        )
+        return scored_backtest(outlook, rounds, vintages, others, baseline, options)
 
     def run(
         self,

@@ -15,7 +15,7 @@ from kermack._facade.result import Result
 from kermack._facade.simulation import Simulation
 from kermack._files import write_all
 from kermack._language import printing
-from kermack._language.schema import plain
+from kermack._language.validation import plain
 from kermack._report import chance_figures, figures, findings, frames, implications, style
 from kermack._report.as_json import as_json
 from kermack._report.diagram import MOST_COMPARTMENTS, diagram

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 class Result(ABC):
     """pandas, xarray and Matplotlib are slow to import, so each is imported where it is used."""
 
+    _charted = False  # whether a folder given to --out gets the figure too
+
     @property
     @abstractmethod
     def warnings(self) -> list[str]:

@@ -67,14 +67,14 @@ class Colours:
         rows, lanes = np.nonzero(columns[level] >= 0)
         return rows, columns[level[rows], lanes]
 
-    def jacobian(self, request: Request, changes: Array, factors: Array, weights: Array) -> Any:
-        """From changes by lane and row, with columns scaled by `factors` and rows by `weights`."""
+    def jacobian(self, request: Request, changes: Array, factors: Array) -> Any:
+        """From changes by lane and row, with columns scaled by `factors`."""
         if not self._entries:
-            return changes.T * factors * weights[:, None]
+            return changes.T * factors
         from scipy import sparse
 
         rows, columns = self._entries[request]
-        values = changes[self.lane[columns], rows] * factors[columns] * weights[rows]
+        values = changes[self.lane[columns], rows] * factors[columns]
         return sparse.csr_array((values, (rows, columns)), (changes.shape[1], len(factors)))
 
 

@@ -143,7 +143,7 @@ def quality(objective: Objective, values: Array, mode: Evaluation) -> Quality:
         name, observed, count = target.observation.name, target.observed, len(target.observed)
         errors[name] = float(np.abs(observed - mean[0]).mean())
         if target.noise in noise.SQUARES:
-            variance = (loss + objective.least_squares(target)) / count
+            variance = (loss + target.least_squares) / count
             aic += (
                 2
                 + count * (np.log(2 * np.pi * variance) + 1)

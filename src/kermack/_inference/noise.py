@@ -29,6 +29,14 @@ def terms(noise: str, observed: Array, mean: Array, spread: Array) -> Terms:
         return _TERMS[noise](observed, mean, spread)
 
 
+def losses(noise: str, observed: Array, mean: Array, spread: Array) -> Array:
+    """The loss alone, which for a negative binomial is far quicker than its information."""
+    with np.errstate(all="ignore"):
+        if noise == "negbin":
+            return _negbin_loss(observed, _count_mean(mean), _dispersion(spread))
+        return _TERMS[noise](observed, mean, spread).loss
+
+
 def _count_mean(mean: Array) -> Array:
     """An expected count can be a rounding error below zero."""
     return np.where(mean < -1e-9, np.nan, np.maximum(mean, 0))
@@ -45,10 +53,18 @@ def _poisson(y: Array, mean: Array, _: Array) -> Terms:
     return Terms(loss, 1 - np.where(y > 0, y / mean, 0), 1 / _variance(mean))
 
 
-def _negbin(y: Array, mean: Array, k: Array) -> Terms:
-    mean, k = _count_mean(mean), np.where(k > 0, np.minimum(k, 1e12), np.nan)
+def _dispersion(k: Array) -> Array:
+    return np.where(k > 0, np.minimum(k, 1e12), np.nan)
+
+
+def _negbin_loss(y: Array, mean: Array, k: Array) -> Array:
     ways = np.where(y > 0, special.betaln(k, y) + np.log(y), 0)
-    loss = ways + k * np.log1p(mean / k) - special.xlogy(y, mean / (mean + k))
+    return ways + k * np.log1p(mean / k) - special.xlogy(y, mean / (mean + k))
+
+
+def _negbin(y: Array, mean: Array, k: Array) -> Terms:
+    mean, k = _count_mean(mean), _dispersion(k)
+    loss = _negbin_loss(y, mean, k)
     by_mean = (k + y) / (k + mean) - np.where(y > 0, y / mean, 0)
     # For a large k the digammas cancel, so their series is used.
     series = np.log1p(y / k) + y / (2 * k * (k + y)) + (k**-2.0 - (k + y) ** -2.0) / 12

@@ -34,6 +34,12 @@ class Target:
     def observation(self) -> Observation:
         return self.request.observation
 
+    @cached_property
+    def least_squares(self) -> float:
+        """The sum of squares below which only the solver's own error is left."""
+        weights = noise.square_weights(self.noise, self.observed)
+        return float(1e-14 * weights @ self.observed**2) + 1e-200
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -149,32 +155,41 @@ class Objective:
 
     def evaluate(self, points: Array, colours: Colours | None = None) -> list[Evaluation]:
         """All points go through the solver together, with a lane for each direction of each."""
-        space, colours = self.space, colours or self.colours
-        count = colours.count
-        cells = count * self.row_count
-        check_memory(48.0 * cells, "Free fewer parameters, or fit the levels of a stratum apart.")
-        if len(points) > 1 and len(points) * cells > _MOST_CELLS:
+        colours = colours or self.colours
+        if len(points) > 1 and len(points) * colours.count * self.row_count > _MOST_CELLS:
             return [at for half in np.array_split(points, 2) for at in self.evaluate(half, colours)]
+        changes = zip(points, self._changes(points, colours), strict=True)
+        with np.errstate(all="ignore"):
+            return [self._evaluation(point, *own, colours) for point, own in changes]
+
+    def _changes(self, points: Array, colours: Colours) -> list[tuple[list[list[Array]], Array]]:
+        """For each point, its predictions by lane, and the factors that make their changes slopes."""
+        space, count = self.space, colours.count
+        mend = "Free fewer parameters, or fit the levels of a stratum apart."
+        check_memory(48.0 * count * self.row_count, mend)
         values = space.natural(points)
         # The solver judges a derivative's error best when its direction is of the value's size.
         sizes = np.where(values != 0, np.abs(values), np.minimum(1, space.high - space.low) * 1e-3)
-        directions = (sizes[:, None] * (colours.lane == np.arange(count)[:, None])).reshape(
-            -1, len(space)
-        )
+        directions = sizes[:, None] * (colours.lane == np.arange(count)[:, None])
+        directions = directions.reshape(-1, len(space))
         inputs = space.inputs(np.repeat(values, count, axis=0)) | space.directions(directions)
         runner = Runner.of(self.dynamics, inputs, len(directions), self.threads)
         predictions, _ = self._differentiator.predict(runner)
-        factors = space.stretch(values) / sizes
-        with np.errstate(all="ignore"):
-            return [
-                self._evaluation(
-                    point,
-                    [[a[i * count : (i + 1) * count] for a in p] for p in predictions],
-                    factors[i],
-                    colours,
-                )
-                for i, point in enumerate(points)
-            ]
+        return [
+            ([[a[i * count : (i + 1) * count] for a in own] for own in predictions], factors)
+            for i, factors in enumerate(space.stretch(values) / sizes)
+        ]
+
+    def linearised(self, point: Array) -> tuple[Array, Array, Array]:
+        """For all rows: the mean, its slope in each free value, and the information on it."""
+        ((predictions, factors),) = self._changes(point[None], self.colours)
+        parts = []
+        for target, (mean, spread, changes, _) in zip(self.targets, predictions, strict=True):
+            slopes = self.colours.jacobian(target.request, changes, factors)
+            terms = noise.terms(target.noise, target.observed, mean[0], spread[0])
+            parts.append((mean[0], slopes @ np.eye(len(point)), terms.mean_information))
+        means, slopes, strengths = map(np.concatenate, zip(*parts, strict=True))
+        return means, slopes, strengths
 
     def _evaluation(
         self, point: Array, predictions: list[list[Array]], factors: Array, colours: Colours
@@ -197,33 +212,25 @@ class Objective:
                 (by_spread, terms.by_spread, terms.spread_information),
             ):
                 if changes.any():
-                    root = colours.jacobian(
-                        target.request, changes, factors, np.sqrt(weight * np.asarray(strengths))
-                    )
-                    gradient = gradient + colours.jacobian(
-                        target.request, changes, factors, weight * np.asarray(slopes)
-                    ).sum(0)
+                    jacobian = colours.jacobian(target.request, changes, factors)
+                    gradient = gradient + jacobian.T @ (weight * np.asarray(slopes))
+                    root = jacobian * np.sqrt(weight * np.asarray(strengths))[:, None]
                     information = information + root.T @ root
             parts.append(information)
-        if not np.isfinite(value + gradient.sum() + np.sum(parts)):
+        if not np.isfinite(value + gradient.sum() + sum(p.sum() for p in parts)):
             value = np.inf
-        floor = sum(self.least_squares(target) for target in self.targets)
+        floor = sum(target.least_squares for target in self.targets)
         unit = 2 * (value + floor) / self.row_count if self.plain_squares else 1.0
         prior = np.maximum(
             curvature * stretch**2 + np.where(self.space.logged, slope * stretch, 0), 0
         )
         return Evaluation(point, value, sum(losses), gradient, parts, prior, losses, unit)
 
-    def least_squares(self, target: Target) -> float:
-        """The sum of squares below which only the solver's own error is left."""
-        weights = noise.square_weights(target.noise, target.observed)
-        return float(1e-14 * weights @ target.observed**2) + 1e-200
-
     def _counted(self, target: Target, loss: Array) -> tuple[Array, Array | float]:
         """What a series' loss adds to the objective, and the slope of that."""
         if self.plain_squares or target.noise not in noise.SQUARES:
             return loss, 1.0
-        half, squares = len(target.observed) / 2, loss + self.least_squares(target)
+        half, squares = len(target.observed) / 2, loss + target.least_squares
         return half * np.log(squares / (2 * half)), half / squares
 
     def values(self, values: Array) -> Array:
@@ -232,7 +239,7 @@ class Objective:
         total = self.space.penalty(values)[0].sum(-1)
         with np.errstate(all="ignore"):
             for target, (mean, spread) in zip(self.targets, predictions, strict=True):
-                losses = noise.terms(target.noise, target.observed, mean, spread).loss
+                losses = noise.losses(target.noise, target.observed, mean, spread)
                 total = total + self._counted(target, losses.sum(-1))[0]
         return np.where(np.isfinite(total), total, np.inf)
 

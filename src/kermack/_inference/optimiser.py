@@ -130,13 +130,12 @@ def _step(at: Evaluation, scale: Array, damping: float, low: Array, high: Array)
     step = np.zeros(len(scale))
     held = ((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0))
     for _ in range(3 * len(scale) + 1):
-        free = ~held
+        free = np.flatnonzero(~held)
         move = np.zeros(len(scale))
-        move[free] = np.linalg.solve(matrix[np.ix_(free, free)], -(gradient + matrix @ step)[free])
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            room = np.where(
-                move == 0, np.inf, np.where(move > 0, above - step, below - step) / move
-            )
+        move[free] = np.linalg.solve(matrix[free][:, free], -(gradient + matrix @ step)[free])
+        room = np.full(len(scale), np.inf)
+        with np.errstate(over="ignore"):
+            np.divide(np.where(move > 0, above, below) - step, move, room, where=move != 0)
         first = int(room.argmin())
         if room[first] < 1:
             step += max(room[first], 0) * move

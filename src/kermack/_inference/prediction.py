@@ -21,6 +21,7 @@ from kermack._language.graph import (
     leaf,
     leaves,
     shape_of,
+    size_of,
     total,
     walk,
 )
@@ -68,6 +69,11 @@ class Predictor:
             np.unique(self._place(span).reshape(-1, 2), axis=0, return_inverse=True)
             for span in spans
         ]
+        # For each row and lag, its place among all periods and elements.
+        self.cells = [
+            period_of.reshape(len(r.time), -1) * size_of(r.dims) + r.element[:, None]
+            for r, (_, period_of) in zip(requests, self.periods, strict=True)
+        ]
 
         self.roots = [[r.observation.expected, r.observation.spread] for r in requests]
         every_root = [root for roots in self.roots for root in roots]
@@ -109,19 +115,19 @@ class Predictor:
     def _lagged(self, number: int, given: Mapping[Node, Array], lanes: int) -> list[Array]:
         """Each root by lane, row and lag."""
         request, roots = self.requests[number], self.roots[number]
-        periods, period_of = self.periods[number]
-        dims, chosen = request.dims, period_of.reshape(len(request.time), -1)
+        periods, dims = self.periods[number][0], request.dims
         lagged = []
         for root, value in zip(roots, evaluate(roots, given), strict=True):
             if root is ZERO:
-                lagged.append(np.zeros((lanes, *chosen.shape)))
+                lagged.append(np.zeros((lanes, *self.cells[number].shape)))
                 continue
-            whole = np.broadcast_to(
-                align(value, root.dims, dims), (lanes, len(periods), *shape_of(dims))
+            shape = (lanes, len(periods), *shape_of(dims))
+            whole = (
+                value
+                if value.shape == shape
+                else np.broadcast_to(align(value, root.dims, dims), shape)
             )
-            lagged.append(
-                whole.reshape(lanes, len(periods), -1)[:, chosen, request.element[:, None]]
-            )
+            lagged.append(whole.reshape(lanes, -1).take(self.cells[number], 1))
         return lagged
 
     def _rows(self, number: int, inputs: Mapping[Node, Array], solution: Solution) -> list[Array]:
@@ -150,17 +156,16 @@ class Predictor:
         tallies = {variable.leaf for variable in self.system.tallies}
         for number, request in enumerate(self.requests):
             given = self._given(number, runner.inputs, solution)
-            (periods, period_of), (sources, reports) = self.periods[number], self.reports[number]
+            (periods, _), (sources, reports) = self.periods[number], self.reports[number]
             by_lag, direct = [slope[:, None] for slope in slopes[number]], {}
             if reports:
                 lagged = dict(zip(sources, self._lagged(number, given, 1), strict=True))
                 known = {**runner.inputs, TIME: request.time, **lagged}
                 direct = _pulled(reports, slopes[number], (), [*sources, *free], known)
                 by_lag = [direct[source] for source in sources]
-            cells = np.zeros((2, len(periods), len(request.observation.names)))
-            at = period_of.reshape(len(request.time), -1), request.element[:, None]
+            cells = np.zeros((2, len(periods) * size_of(request.dims)))
             for own, slope in zip(cells, by_lag, strict=True):
-                np.add.at(own, at, slope)
+                np.add.at(own, self.cells[number], slope)
             shaped = cells.reshape(2, len(periods), *shape_of(request.dims))
             pulled = _pulled(
                 self.roots[number], list(shaped), request.dims, [*moving, *free], given

@@ -45,7 +45,7 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
         if count == 1 or fruitless or not (rivals or len(space) > 10):
             break
         # Optima that are nearly as good often differ in a few parameters, so try changing a few.
-        record, fresh = lowest.value, _random(space, count, rng)
+        record, fresh = lowest.value, random_values(space, count, rng)
         starts = np.where(rng.random(fresh.shape) < 0.35, fresh, space.natural(lowest.point))
     best = max(alike, key=lambda outcome: outcome.converged)
     others = [outcome for outcome in outcomes if outcome is not best]
@@ -55,7 +55,7 @@ def search(objective: Objective, count: int, seed: int) -> list[Outcome]:
     return [best, *others]
 
 
-def _random(space: Space, count: int, rng: np.random.Generator) -> Array:
+def random_values(space: Space, count: int, rng: np.random.Generator) -> Array:
     """Every other point is near the file's values, and the rest are anywhere within the bounds."""
     shape = (count, len(space))
     size = np.where(
@@ -74,7 +74,7 @@ def _random(space: Space, count: int, rng: np.random.Generator) -> Array:
 
 def _screened(objective: Objective, count: int, rng: np.random.Generator) -> Array:
     """Each start is the best of its own group of points, which keeps the starts apart."""
-    values = _random(objective.space, count * _SCREENED, rng)
+    values = random_values(objective.space, count * _SCREENED, rng)
     if not count:
         return values
     scores = objective.values(values).reshape(count, _SCREENED)

@@ -45,7 +45,7 @@ class Curvature:
         return lower, upper
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Gibbs sampling along the principal axes, which is exact at once where no bound is near."""
+        """Normal draws that fall within the bounds; if few do, Gibbs sampling along the principal axes."""
         errors = np.sqrt(np.diag(self.covariance))
         size = np.where(
             np.isfinite(self.high - self.low),
@@ -57,9 +57,13 @@ class Curvature:
         strengths, axes = _principal(precision / np.outer(scale, scale))
         axes = axes / np.sqrt(strengths.clip(_FLAT)) / scale[:, None]
         near = np.minimum(self.centre - self.low, self.high - self.centre) < 6 * errors
-        if not near.any():
-            normals = rng.standard_normal((count, len(scale)))
-            return self.natural((self.centre + normals @ axes.T).clip(self.low, self.high))
+        points = (
+            self.centre
+            + rng.standard_normal((count * (3 if near.any() else 1), len(scale))) @ axes.T
+        )
+        inside = ((points >= self.low) & (points <= self.high)).all(1) | ~near.any()
+        if inside.sum() >= count:
+            return self.natural(points[inside][:count].clip(self.low, self.high))
         # Moves along single parameters let a draw leave a corner, where every axis is blocked.
         moves = np.hstack([np.diag(1 / scale), axes]).T
         offsets = np.zeros((count, len(scale)))
@@ -99,7 +103,7 @@ def residual_scales(objective: Objective, best: Evaluation) -> list[float]:
     """For each series fitted by squares, its standard deviation, allowing for what was fitted."""
     left = max(1 - len(objective.space) / objective.row_count, 1 / objective.row_count)
     return [
-        float(np.sqrt((loss + objective.least_squares(t)) / (len(t.observed) * left)))
+        float(np.sqrt((loss + t.least_squares) / (len(t.observed) * left)))
         if t.noise in noise.SQUARES
         else 0.0
         for t, loss in zip(objective.targets, best.losses, strict=True)

@@ -1,5 +1,6 @@
 """A model as channels: each moves one person at a time from one state to another."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -85,13 +86,33 @@ def _in_steps(transfer: Transfer, step: float | None) -> Node:
     return transfer.leaving() * where(less(1e-8, share), -apply("log", 1 - share) / share, 1)
 
 
-def flow_channels(dynamics: Dynamics, step: float | None = None) -> list[Channels]:
+def _named(dynamics: Dynamics, leaving: Callable[[Transfer], Node]) -> list[tuple[str, Channels]]:
     found = [
-        _of_leg(t.leg, _in_steps(t, step), t.keeps_stage, dynamics.tallies[t.flow])
+        (
+            f"{t.flow}_{t.source}" if t.everyone else t.flow,
+            _of_leg(t.leg, leaving(t), t.keeps_stage, dynamics.tallies[t.flow]),
+        )
         for t in dynamics.transfers
     ]
-    advancing = sorted(dynamics.balance.advancing.items())
-    return found + [_advancing(dynamics.compartments[name], rate) for name, rate in advancing]
+    return found + [
+        (f"next_stage_of_{name}", _advancing(dynamics.compartments[name], rate))
+        for name, rate in sorted(dynamics.balance.advancing.items())
+    ]
+
+
+def flow_channels(dynamics: Dynamics, step: float | None = None) -> list[Channels]:
+    """For runs by chance, in which nobody can leave an empty state."""
+    if reason := dynamics.tables.solver.deterministic:
+        raise dynamics.document.error(
+            ("solver", "deterministic"),
+            f"This model cannot be run by chance: {reason}. Use the method ode.",
+        )
+    return [own for _, own in _named(dynamics, lambda transfer: _in_steps(transfer, step))]
+
+
+def limited_channels(dynamics: Dynamics) -> list[tuple[str, Channels]]:
+    """By name, at the rates of the equations."""
+    return _named(dynamics, dynamics.balance.leaving.__getitem__)
 
 
 @lru_cache(maxsize=16)

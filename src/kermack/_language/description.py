@@ -21,16 +21,10 @@ from kermack._language.parameters import (
     default_value,
     dense_values,
 )
-from kermack._language.schema import (
-    InterventionTable,
-    ModelTables,
-    ParameterTable,
-    StratumTable,
-    plain,
-    validate,
-)
+from kermack._language.schema import InterventionTable, ModelTables, ParameterTable, StratumTable
 from kermack._language.sources import Files
 from kermack._language.timeline import Timeline
+from kermack._language.validation import plain, validate
 
 MOST_COMPARTMENTS = 1000
 MOST_FLOWS = 5000
@@ -48,17 +42,23 @@ class Description:
     phase_starts: Array
     parameters: Mapping[str, Parameter]
     interventions: Mapping[Key, InterventionTable]
+    written: Mapping[str, Any]  # the tables as they were given
     data: Any = None  # a path or DataFrame that replaces every observation's file
     where: Mapping[str, Any] = field(default_factory=dict)  # filters that replace the file's
 
     @classmethod
     def of(
-        cls, raw: Mapping[str, Any], document: Document, allowed: frozenset[Path] | None = None
+        cls,
+        raw: Mapping[str, Any],
+        document: Document,
+        allowed: frozenset[Path] | None = None,
+        as_of: Any = None,
     ) -> "Description":
         with document.at():
+            raw = plain(raw)
             tables = validate(raw, document)
         _check_names(tables, document)
-        files = Files(document.folder, allowed)
+        files = Files(document.folder, allowed, as_of)
         with document.at("time"):
             discrete = tables.solver.method in ("euler", "binomial")
             timeline = Timeline.of(tables.time, tables.solver.step if discrete else None)
@@ -90,6 +90,7 @@ class Description:
             starts,
             parameters,
             interventions,
+            raw,
         )
 
     @property

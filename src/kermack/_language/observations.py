@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack._data.source import Series
+from kermack._data.source import Reading, Series, Source
 from kermack._errors import KermackError, listing, suggest
+from kermack._language.description import Description
 from kermack._language.evaluate import evaluate
 from kermack._language.expressions import call_of
 from kermack._language.graph import ONE, TIME, ZERO, Array, Node, leaves, shape_of, total, walk
@@ -148,32 +149,10 @@ class Observations:
         description, observation = self._description, self.all[name]
         table, timeline = observation.table, description.timeline
         with description.document.at("observe", name):
-            replaced = {" ".join(column.casefold().split()) for column in description.where}
-            where = {
-                c: v
-                for c, v in table.where.items()
-                if " ".join(c.casefold().split()) not in replaced
-            }
-            where |= {c: v for c, v in description.where.items() if v not in ("", None)}
-            by = tuple(label_columns(table, observation.axes))
-            source = description.files.source(
-                table, description.data, where=where, by=by, kind=table.kind
-            )
-            if name not in description.files.readings:
-                description.files.readings[name] = description.files.series(source)
-            reading = description.files.readings[name]
+            reading = reading_of(description, observation)
             shape = shape_of(axis.dim for axis in observation.axes)
             parts = []
             for labels, series in reading.groups.items():
-                for axis, label in zip(observation.axes, labels, strict=True):
-                    if label not in axis.places:
-                        hint = suggest(label, axis.labels, "levels")
-                        raise KermackError(
-                            f"'{reading.name}' has rows for '{label}', "
-                            f"which is not a level of {axis.name}. "
-                            f"{hint} List the labels to keep in 'where'.",
-                            key="by",
-                        )
                 places = [
                     axis.place(label) for axis, label in zip(observation.axes, labels, strict=True)
                 ]
@@ -230,6 +209,34 @@ class Observations:
     def _in_model_time(self, series: Series, element: int) -> Array:
         time, since = map(self._description.timeline.times_of, (series.time, series.since))
         return np.array([time, since, np.full(len(time), element), series.value])
+
+
+def source_for(description: Description, observation: Observation) -> Source:
+    table = observation.table
+    replaced = {" ".join(column.casefold().split()) for column in description.where}
+    where = {c: v for c, v in table.where.items() if " ".join(c.casefold().split()) not in replaced}
+    where |= {c: v for c, v in description.where.items() if v not in ("", None)}
+    by = tuple(label_columns(table, observation.axes))
+    return description.files.source(table, description.data, where=where, by=by, kind=table.kind)
+
+
+def reading_of(description: Description, observation: Observation) -> Reading:
+    """Every row of its series, inside the run or not."""
+    files, name = description.files, observation.name
+    with description.document.at("observe", name):
+        if name not in files.readings:
+            files.readings[name] = files.series(source_for(description, observation))
+        reading = files.readings[name]
+        for labels in reading.groups:
+            for axis, label in zip(observation.axes, labels, strict=True):
+                if label not in axis.places:
+                    hint = suggest(label, axis.labels, "levels")
+                    raise KermackError(
+                        f"'{reading.name}' has rows for '{label}', which is not a level of "
+                        f"{axis.name}. {hint} List the labels to keep in 'where'.",
+                        key="by",
+                    )
+    return reading
 
 
 def _is_linear(node: Node) -> bool:

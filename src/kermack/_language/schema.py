@@ -1,9 +1,8 @@
 """The keys of a model file and the type of each."""
 
 import datetime as dt
-import math
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
@@ -11,23 +10,18 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
-    ValidationError,
     WithJsonSchema,
 )
 
-from kermack._errors import KermackError, shorten, suggest
-from kermack._language.document import Document
-
 FORMAT = 1
-MOST_NESTING = 20
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
 
 
 def is_expression(value: object) -> bool:
-    return _is_number(value) or isinstance(value, str)
+    return is_number(value) or isinstance(value, str)
 
 
 def _is_values(value: object) -> bool:
@@ -79,7 +73,7 @@ Values = Annotated[
 Delay = Annotated[
     Any,
     _accepting(
-        lambda v: all(map(_is_number, v)) if isinstance(v, list) else is_expression(v),
+        lambda v: all(map(is_number, v)) if isinstance(v, list) else is_expression(v),
         "a time, a list of shares, or a distribution in quotes",
     ),
     _json("number", "string", "array"),
@@ -94,9 +88,6 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
-
-
-Kind = TypeVar("Kind", bound=Table)
 
 
 class TimeTable(Table):
@@ -228,6 +219,22 @@ class SweepTable(Table):
     results: Names = ["R0"]
 
 
+class ForecastTable(Table):
+    """How transmission may drift in a forecast, and how its rows are labelled."""
+
+    periods: Annotated[int, Field(ge=1, le=1000)] = 4
+    window: Positive | None = None
+    drift: Names | None = None
+    step: Positive | None = None
+    volatility: Annotated[
+        list[Annotated[float, Field(gt=0, le=2)]], Field(min_length=1, max_length=20)
+    ] = [0.01, 0.02, 0.04, 0.08, 0.16, 0.32]
+    memory: Positive | None = None
+    location: str | None = None
+    per_location: Names = []
+    targets: dict[str, str] = {}
+
+
 class SolverTable(Table):
     """How the equations are solved."""
 
@@ -235,6 +242,7 @@ class SolverTable(Table):
     step: Positive | None = None
     relative_tolerance: Annotated[float, Field(ge=1e-13, le=0.01)] = 1e-8
     absolute_tolerance: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
+    deterministic: str = ""
 
 
 def _short_for(key: str, forms: Any) -> BeforeValidator:
@@ -269,82 +277,5 @@ class ModelTables(Table):
     scenarios: dict[str, ScenarioTable] = {}
     analysis: AnalysisTable = AnalysisTable()
     sweeps: dict[str, SweepTable] = {}
+    forecast: ForecastTable = ForecastTable()
     solver: SolverTable = SolverTable()
-
-
-def plain(value: Any, depth: int = 0) -> Any:
-    """A copy made of what TOML holds, so that tuples, arrays and paths work from Python."""
-    if depth > MOST_NESTING:
-        raise KermackError(f"Lists and tables may nest {MOST_NESTING} deep.")
-    if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item, depth + 1) for item in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist(), depth + 1)
-    return str(value) if hasattr(value, "__fspath__") else value
-
-
-def amended(table: Kind, changes: Mapping[str, Any]) -> Kind:
-    """A table with the arguments that a caller gave in place of its keys, checked like them."""
-    given = {key: plain(value) for key, value in changes.items() if value is not None}
-    try:
-        return type(table)(**{key: getattr(table, key) for key in table.model_fields_set} | given)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        name = str(fault["loc"][0])
-        if fault["type"] == "extra_forbidden":
-            hint = suggest(name, type(table).model_fields, "keys")
-            raise KermackError(f"Unknown key '{name}'. {hint}") from None
-        raise KermackError(_explain((name,), fault)) from None
-
-
-def validate(tables: Mapping[str, Any], document: Document) -> ModelTables:
-    version = tables.get("format")
-    if _is_number(version) and FORMAT < tables["format"] < math.inf:
-        raise document.error(
-            ("format",), f"This Kermack reads format {FORMAT}, not {version}. Upgrade Kermack."
-        )
-    try:
-        return ModelTables.model_validate(plain(tables))
-    except ValidationError as error:
-        # A misspelt key also leaves a required one missing; the misspelling is the cause.
-        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        key = tuple(p for p in fault["loc"] if isinstance(p, str) and "float" not in p)
-        raise document.error(key, _explain(key, fault)) from None
-
-
-_EXAMPLES = {
-    "format": "format = 1 as the first line",
-    "time": "a [time] table with a duration, such as duration = 100",
-    "compartments": "a [compartments] table of starting sizes, such as S = 999",
-}
-_PLAIN_WORDS = {
-    "model_type": "should be a table",
-    "dict_type": "should be a table",
-    "string_type": "should be text in quotes",
-    "float_type": "should be a number",
-}
-
-
-def _explain(key: tuple[str, ...], fault: Mapping[str, Any]) -> str:
-    inside = f" in [{'.'.join(key[:-1])}]" if key[:-1] else ""
-    if fault["type"] == "extra_forbidden":
-        return f"Unknown key '{key[-1]}'{inside}. {suggest(key[-1], _keys_of(key[:-1]), 'keys')}"
-    if fault["type"] == "missing":
-        return f"'{key[-1]}' is missing{inside}. Add {_EXAMPLES.get(key[-1], 'it')}."
-    if key[-1] == "by":
-        return "'by' pairs each stratum with its column. Write it as by = { age = \"age_group\" }."
-    wanted = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    wanted = _PLAIN_WORDS.get(fault["type"], wanted.partition(" after validation")[0])
-    wanted = "should " + wanted.partition("should ")[2]
-    return f"'{key[-1]}'{inside} {wanted}, but it is {shorten(repr(fault['input']))}."
-
-
-def _keys_of(key: tuple[str, ...]) -> list[str]:
-    kind: Any = ModelTables
-    for part in key:
-        kind = get_args(kind)[1] if get_origin(kind) is dict else kind.model_fields[part].annotation
-        while get_origin(kind) not in (None, dict):
-            kind = get_args(kind)[0]
-    return [field.alias or name for name, field in kind.model_fields.items()]

@@ -24,6 +24,7 @@ class Files:
 
     folder: Path
     allowed: frozenset[Path] | None = None  # if given, the only files that may be read
+    as_of: Any = None  # if given, the last date or time that a series may hold
     digests: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     readings: dict[str, Reading] = field(default_factory=dict)  # by observation
@@ -47,6 +48,7 @@ class Files:
             time=tuple(table.time or ()),
             column=tuple(table.column or ()),
             where={column: texts(labels) for column, labels in where.items()},
+            as_of=self.as_of,
             **more,
         )
 

@@ -72,10 +72,10 @@ def log_axis(panel: Axes) -> None:
 
 @contextmanager
 def panels(
-    titles: Sequence[str], height: float = 2.3, columns: int = 0
+    titles: Sequence[str], height: float = 2.3, columns: int = 0, most: int = MOST_PANELS
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with one titled panel for each of the first titles."""
-    titles = titles[:MOST_PANELS]
+    titles = titles[: min(most, 10 * MOST_PANELS)]
     columns = columns or (len(titles) if len(titles) < 4 else 2 if len(titles) == 4 else 3)
     rows = math.ceil(len(titles) / columns)
     with mpl.rc_context(_RC):

@@ -1,0 +1,165 @@
+"""Forecasts for past rounds, each from what was known at the time."""
+
+import re
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack import _progress
+from kermack._data.periods import Spacing
+from kermack._data.source import say
+from kermack._engine.draws import stream
+from kermack._errors import KermackError, listing
+from kermack._facade.forecast import hub_table
+from kermack._facade.outlook import LEVELS, Fan, Options, Outlook, moment_of
+from kermack._facade.scores import Scores, gathered
+from kermack._inference.scoring import TASK, flat
+from kermack._language.validation import plain
+
+MOST_ROUNDS = 5000
+FLAT = "flat forecast"
+
+
+def vintages_in(folder: str | PathLike[str]) -> dict[Any, Path]:
+    """Each file of the folder that has a date in its name, by that date."""
+    if not Path(folder).is_dir():
+        raise KermackError(
+            f"There is no folder '{folder}'. Give --vintages the folder of past files."
+        )
+    found: dict[Any, Path] = {}
+    for path in sorted(Path(folder).iterdir()):
+        date = re.search(r"\d{4}-\d\d-\d\d", path.name)
+        if not date or path.name.startswith((".", "~")):
+            continue
+        if (other := found.setdefault(moment_of(date[0]), path)) != path:
+            raise KermackError(f"'{other}' and '{path}' are both for {date[0]}. Move one away.")
+    if not found:
+        raise KermackError(
+            f"No file in '{folder}' has a date such as 2024-11-23 in its name. Rename them."
+        )
+    return found
+
+
+def rounds_of(given: Any, known: Any) -> list[Any]:
+    """From a list of reference dates, or from "FIRST:LAST" among those `known`."""
+    given = plain(given)
+    if isinstance(given, str) and ":" in given:
+        first, _, last = given.partition(":")
+        ends = moment_of(first), moment_of(last)
+        if any(
+            isinstance(end, np.datetime64) != isinstance(known[0], np.datetime64) for end in ends
+        ):
+            raise KermackError(
+                f"The times of the data are like {say(known[0])}. Write --rounds so too."
+            )
+        rounds = [time for time in known if ends[0] <= time <= ends[1]]
+    else:
+        listed = (
+            given.split(",")
+            if isinstance(given, str)
+            else given
+            if isinstance(given, list)
+            else [given]
+        )
+        rounds = sorted(set(map(moment_of, listed)))
+    if not 0 < len(rounds) <= MOST_ROUNDS:
+        raise KermackError(
+            f"That makes {len(rounds):,} rounds, and a backtest takes 1 to {MOST_ROUNDS:,}. Choose "
+            f"--rounds from {say(known[0])} to {say(known[-1])}."
+        )
+    return rounds
+
+
+def _forecasts(
+    outlook: Outlook, rounds: Sequence[Any], vintages: dict[Any, Path] | None, options: Options
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The model's forecasts and flat ones. Each round uses the rows before its date, from the
+    latest of the `vintages` that is not later."""
+    fans: list[Fan] = []
+    notes: dict[str, list[str]] = {}
+    for number, date in enumerate(rounds):
+        _progress.report("Backtesting", number, len(rounds))
+        own = outlook
+        if vintages is not None:
+            if not isinstance(date, np.datetime64) or date < min(vintages):
+                raise KermackError(f"No vintage is as early as {say(date)}. Choose later --rounds.")
+            own = outlook.reading(vintages[max(known for known in vintages if known <= date)])
+        before = date - 1 if isinstance(date, np.datetime64) else date - 1e-6
+        try:
+            with _progress.listening(None):
+                found, warnings = own.fans(before, options, date)
+        except KermackError as error:
+            raise error._adding(f"This is in the round of {say(date)}.") from None
+        fans += found
+        for warning in warnings:
+            notes.setdefault(warning, []).append(say(date))
+    warnings = [
+        f"In the round{'s' * (len(dates) > 1)} of {listing(dates, 3)}: {note}"
+        if len(dates) < len(rounds)
+        else note
+        for note, dates in notes.items()
+    ]
+    if len(warnings) > 12:
+        warnings[12:] = [f"The rounds give {len(warnings) - 12:,} more warnings."]
+    if vintages is None:
+        warnings.append(
+            "Each round used today's figures for its past, which flatters a model where figures are "
+            "revised. Pass the files as they stood with --vintages."
+        )
+    return (
+        hub_table(fans),
+        hub_table([_flat(fan) for fan in fans if np.isfinite(fan.past.value).any()]),
+        warnings,
+    )
+
+
+def _flat(fan: Fan) -> Fan:
+    past = fan.past
+    spacing = Spacing(past.time)
+    since = spacing.ticks(fan.time) - spacing.ticks(past.time[~np.isnan(past.value)][-1:])
+    ahead = np.ceil(since / spacing.gap - 1e-9).astype(int).clip(1)
+    quantiles = flat(past.value, ahead, LEVELS, stream(0, "flat forecast"))
+    return Fan(fan.location, fan.target, fan.reference, fan.time, quantiles, past, 0.0)
+
+
+def scored_backtest(
+    outlook: Outlook, rounds: Any, vintages: Any, others: Any, baseline: Any, options: Options
+) -> Scores:
+    """Without `rounds`, they are those of the vintages, or else of the other forecasts."""
+    path = outlook.document.path
+    name = path.stem if path else "model"
+    tables, base, warnings = gathered(others, baseline, [name, FLAT])
+    truth = {
+        (target, place): series
+        for location in outlook.locations
+        for _, _, place, target, series in outlook.series(location, outlook.readings(location))
+    }
+    files = None if vintages is None else vintages_in(vintages)
+    times = np.unique(np.concatenate([series.time for series in truth.values()]))
+    if rounds is not None:
+        dates = rounds_of(rounds, sorted(files) if files else times)
+    elif files or tables:
+        theirs = (date for rows in tables.values() for date in rows["reference_date"].unique())
+        dates = sorted(files or set(map(moment_of, theirs)))
+    else:
+        raise KermackError("Say which rounds to forecast, with --rounds FIRST:LAST or --vintages.")
+    made, plain_ones, notes = _forecasts(outlook, dates, files, options)
+    # The others are judged on the same tasks as the model.
+    tasks = made[TASK].drop_duplicates()
+    for other, rows in tables.items():
+        tables[other] = (
+            rows.merge(tasks) if rows["reference_date"].dtype.kind == times.dtype.kind else rows[:0]
+        )
+        if not len(tables[other]):
+            raise KermackError(
+                f"'{other}' has no forecast for these rounds, locations and targets. It is for "
+                f"{listing(rows['target'].unique(), 3)}; name that in [forecast] 'targets'."
+            )
+    tables = {name: made, **tables} | ({} if base else {FLAT: plain_ones})
+    scores = Scores(tables, base or FLAT, truth, warnings + notes)
+    scores._made = made
+    return scores

@@ -1,0 +1,111 @@
+"""The result of `Model.forecast`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kermack._data.source import say
+from kermack._facade.outlook import LEVELS, Fan
+from kermack._facade.result import Result
+from kermack._report.words import Listing, between, number
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def hub_table(fans: Sequence[Fan]) -> pd.DataFrame:
+    frames = []
+    for fan in fans:
+        horizon, level = np.divmod(np.arange(fan.quantiles.size), len(LEVELS))
+        columns = {"reference_date": fan.reference, "target": fan.target, "horizon": horizon}
+        columns |= {"target_end_date": fan.time[horizon], "location": fan.location}
+        columns |= {"output_type": "quantile", "output_type_id": LEVELS[level]}
+        frames.append(pd.DataFrame(columns | {"value": fan.quantiles[level, horizon]}))
+    frame = pd.concat(frames, ignore_index=True)
+    counts = (frame["value"] == frame["value"].round()).all() and frame["value"].max() < 2**53
+    return frame.astype({"value": np.int64}) if counts else frame
+
+
+class Forecast(Result):
+    """Quantiles of the reports to come. Horizon 0 is the first period that has no datum."""
+
+    _charted = True
+
+    def __init__(self, fans: list[Fan], warnings: list[str]) -> None:
+        self._fans, self._warnings = fans, warnings
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The rows of a hubverse file."""
+        return hub_table(self._fans)
+
+    def to_xarray(self) -> "xr.Dataset":
+        frame = self.to_pandas().rename(columns={"output_type_id": "quantile"})
+        frame = frame.set_index(["target", "location", "target_end_date", "quantile"])
+        return frame[["value"]].to_xarray()
+
+    def plot(self) -> "Figure":
+        from kermack._report import outlook_figures
+
+        places, targets = (
+            len({getattr(f, key) for f in self._fans}) for key in ("location", "target")
+        )
+        titles = [
+            ": ".join([fan.location] * (places > 1) + [fan.target] * (targets > 1 or places == 1))
+            for fan in self._fans
+        ]
+        series = [
+            (fan.past, fan.time, dict(zip(LEVELS, fan.quantiles, strict=True)))
+            for fan in self._fans
+        ]
+        return outlook_figures.fans(
+            titles, series, self._fans[0].target if targets == 1 < places else ""
+        )
+
+    def _json(self) -> dict[str, Any]:
+        def written(time: Any) -> Any:
+            return time.astype(str) if time.dtype.kind == "M" else time
+
+        return {
+            "forecasts": [
+                {
+                    "location": fan.location,
+                    "target": fan.target,
+                    "reference_date": written(fan.reference),
+                    "time": written(fan.time),
+                    "quantiles": dict(zip(map(str, LEVELS), fan.quantiles, strict=True)),
+                    "volatility": fan.volatility,
+                }
+                for fan in self._fans
+            ]
+        }
+
+    def _listings(self) -> list[Listing]:
+        listings = []
+        for target in dict.fromkeys(fan.target for fan in self._fans):
+            rows = []
+            for fan in (fan for fan in self._fans if fan.target == target):
+                for time, values in zip(fan.time, fan.quantiles.T, strict=True):
+                    at = dict(zip(LEVELS, map(number, values), strict=True))
+                    ranges = between(at[0.25], at[0.75]), between(at[0.025], at[0.975])
+                    rows.append([fan.location, say(time), at[0.5], *ranges])
+            header = ["Location", "Period ends", "Median", "50% interval", "95% interval"]
+            first = int(len({row[0] for row in rows}) == 1)
+            listings.append(
+                Listing(
+                    f"Forecast of {target}",
+                    header[first:],
+                    [row[first:] for row in rows],
+                    2 - first,
+                )
+            )
+        return listings
+
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        return {"forecast": self.to_pandas()}

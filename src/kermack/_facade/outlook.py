@@ -1,0 +1,283 @@
+"""From a model and a date to forecasts for each location, as the rows of a hubverse file."""
+
+import datetime as dt
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from kermack._data.periods import Spacing
+from kermack._data.source import Reading, Series, Source, say
+from kermack._engine.cluster import spread
+from kermack._errors import KermackError, listing, shorten, suggest
+from kermack._facade.arguments import whole
+from kermack._facade.data import origin_of
+from kermack._inference.projection import Projection, project
+from kermack._language.description import Description
+from kermack._language.drift import check_movable, drifting, stamp_of
+from kermack._language.graph import Array
+from kermack._language.observations import reading_of, source_for
+from kermack._language.timeline import as_date
+
+if TYPE_CHECKING:
+    from kermack._facade.model import Model
+
+LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+EVERYWHERE = "all"
+_MOST_DRAWS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fan:
+    """One series at one place. `quantiles` is by level and horizon."""
+
+    location: str
+    target: str
+    reference: Any
+    time: Array
+    quantiles: Array
+    past: Series
+    volatility: float
+
+
+def moment_of(given: Any) -> Any:
+    """A date or a number, as the times of a series are."""
+    if given is None:
+        return None
+    if isinstance(given, np.datetime64):
+        return given.astype("datetime64[D]")
+    if date := as_date(given):
+        return np.datetime64(dt.date(date.year, date.month, date.day))
+    try:
+        if np.isfinite(number := float(given)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise KermackError(
+        f"'{shorten(str(given))}' is not a time. Give a date as 2020-03-01, or a number."
+    )
+
+
+class Options(NamedTuple):
+    periods: int | None
+    draws: int
+    seed: int
+    threads: int | None
+
+    def checked(self) -> "Options":
+        if whole("draws", self.draws, 100) > _MOST_DRAWS:
+            raise KermackError(f"A forecast takes {_MOST_DRAWS:,} draws at most. Ask for fewer.")
+        periods, threads = whole("periods", self.periods, 1), whole("threads", self.threads, 1)
+        return Options(periods, int(self.draws), whole("seed", self.seed, 0), threads)
+
+
+class Outlook:
+    """`locations` chooses among the labels in the data; `table` has their own parameters."""
+
+    def __init__(self, model: "Model", locations: Sequence[str] | None, table: Any) -> None:
+        self.model, self.dynamics, self.description = model, model._dynamics, model._description
+        self.table, self.observations = (
+            self.description.tables.forecast,
+            self.dynamics.observations.all,
+        )
+        self.timeline, self.document = self.description.timeline, self.description.document
+        self._chosen = [locations] if isinstance(locations, str) else locations
+        self._parameters = table
+        if not self.observations:
+            raise self.document.error(
+                (), "There are no data to forecast. Add an [observe.NAME] table."
+            )
+        for name in set(self.table.targets) - set(self.observations):
+            hint = suggest(name, self.observations, "observations")
+            raise self.document.error(
+                ("forecast", "targets"), f"There is no observation '{name}'. {hint}"
+            )
+        if self.table.window:
+            check_movable(self.dynamics)
+        if not self.table.location and (locations or table is not None):
+            raise self.document.error(
+                ("forecast",),
+                'Name the data\'s column of locations, as in [forecast] location = "state".',
+            )
+
+    @cached_property
+    def locations(self) -> list[str]:
+        from kermack._data.table import read_table
+
+        if not (column := self.table.location):
+            return [EVERYWHERE]
+        first = next(iter(self.observations.values()))
+        with self.document.at("observe", first.name):
+            source = source_for(self.description, first)
+            where = (
+                {**source.where, column: tuple(map(str, self._chosen))}
+                if self._chosen
+                else source.where
+            )
+            labels = read_table(replace(source, where=where)).texts(column)
+        return sorted(set(labels) - {""})
+
+    def reading(self, data: Any) -> "Outlook":
+        """The same locations, with other data."""
+        chosen = self.locations if self.table.location else None
+        return Outlook(self.model.using(data), chosen, self._parameters)
+
+    def _own_values(self, location: str) -> dict[str, float]:
+        from kermack._data.table import read_table
+
+        with self.document.at("forecast", "per_location"):
+            names = [self.description.parameter(name).name for name in self.table.per_location]
+            if self._parameters is not None and not names:
+                raise KermackError(
+                    "Say which parameters the table of locations gives, in [forecast] 'per_location'."
+                )
+            names = [name for name in names if name not in self.model._settings]
+            if names and self._parameters is None:
+                raise KermackError(
+                    f"Each location needs its own {listing(names)}. Pass a table of them with "
+                    "--locations FILE, or for one location use --set."
+                )
+        if not names:
+            return {}
+        column = self.table.location or ""
+        table = read_table(Source(origin_of(self._parameters), where={column: (location,)}))
+        for name in names:
+            if len(values := set(table.numbers(name).tolist())) > 1 or np.isnan(values.pop()):
+                raise KermackError(
+                    f"'{location}' needs one number for {name}. Mend the table.", table.place(0)
+                )
+        return {name: float(table.numbers(name)[0]) for name in names}
+
+    def _at(self, location: str, as_of: Any) -> Description:
+        where = {self.table.location: location} if self.table.location else {}
+        files = replace(self.description.files, as_of=as_of, readings={})
+        return replace(self.description, files=files, where={**self.description.where, **where})
+
+    def readings(self, location: str, as_of: Any = None) -> dict[str, Reading]:
+        description = self._at(location, as_of)
+        return {name: reading_of(description, own) for name, own in self.observations.items()}
+
+    def series(
+        self, location: str, readings: Mapping[str, Reading]
+    ) -> Iterator[tuple[str, int, str, str, Series]]:
+        """The observation, element, location and target of each series."""
+        for name, observation in self.observations.items():
+            target = self.table.targets.get(name, name)
+            for labels, series in readings[name].groups.items():
+                element = observation.names.index(f"{name}[{','.join(labels)}]") if labels else 0
+                if labels and not self.table.location:
+                    yield name, element, ",".join(labels), target, series
+                else:
+                    yield (
+                        name,
+                        element,
+                        location,
+                        target + observation.names[element][len(name) :],
+                        series,
+                    )
+
+    def _limit(self) -> Any:
+        """Without a date, a forecast uses the rows that a fit would."""
+        ends = [
+            self.timeline.time_of(o.table.until)
+            for o in self.observations.values()
+            if o.table.until is not None
+        ]
+        ends += [] if self.table.window else [self.timeline.duration]
+        return stamp_of(self.timeline, min(ends)) if ends else None
+
+    def fans(
+        self, as_of: Any, options: Options, reference: Any = None
+    ) -> tuple[list[Fan], list[str]]:
+        """`reference` is the earliest that the first period may end: `as_of` by default."""
+        periods, draws, seed, threads = options.checked()
+        limit = self._limit() if as_of is None else as_of
+        known = {location: self.readings(location, limit) for location in self.locations}
+        earliest = as_of if reference is None else reference
+        ends = {
+            name: _coming(
+                [s for own in known.values() for s in own[name].groups.values()],
+                earliest,
+                periods or self.table.periods,
+                name,
+            )
+            for name in self.observations
+        }
+        tasks = (
+            (*self._rewritten(place, own, limit, ends), LEVELS, draws, seed, threads)
+            for place, own in known.items()
+        )
+        fans: list[Fan] = []
+        warnings: dict[str, list[str]] = {}
+        projections: Iterator[Projection] = spread("Forecasting", project, tasks, len(known))
+        for (location, readings), projection in zip(known.items(), projections, strict=True):
+            notes = list(projection.warnings)
+            for name, element, place, target, series in self.series(location, readings):
+                time, quantiles = ends[name][1:], projection.quantiles[name][..., element]
+                fans.append(
+                    Fan(place, target, time[0], time, quantiles, series, projection.volatility)
+                )
+                last = series.time[~np.isnan(series.value)][-1:]
+                if len(last) and time[0] - last[0] > 2.5 * (time[0] - ends[name][0]):
+                    notes.append(
+                        f"The last value of '{name}' is for {say(last[0])}, well before {say(time[0])}."
+                    )
+            for note in dict.fromkeys(notes):
+                warnings.setdefault(note, []).append(location)
+        everywhere = len(known) == 1
+        return fans, [
+            note if everywhere else f"{listing(places)}: {note}"
+            for note, places in warnings.items()
+        ]
+
+    def _rewritten(
+        self, location: str, readings: Mapping[str, Reading], as_of: Any, ends: Mapping[str, Array]
+    ) -> tuple[Any, dict[str, Array]]:
+        """The equations with drift, and each observation's coming periods on their clock."""
+        with self.document.at("time"):
+            times = {name: self.timeline.times_of(stamps) for name, stamps in ends.items()}
+        end, start = max(own[-1] for own in times.values()), 0.0
+        past = [series for own in readings.values() for series in own.groups.values()]
+        if self.table.window:
+            stamps = np.concatenate([series.since[~np.isnan(series.value)] for series in past])
+            since = self.timeline.times_of(stamps)
+            if not len(since):
+                raise KermackError(
+                    f"'{location}' has no value to fit. Leave it out with --location."
+                )
+            start = float(since[since > since.max() - self.table.window + 1e-9].min())
+        if min(own[0] for own in times.values()) <= start:
+            raise self.document.error(
+                ("time",), "The data end before the run starts. Start it earlier."
+            )
+        period = min(float(own[1] - own[0]) for own in times.values())
+        tables = drifting(self.dynamics, readings, (start, end), period)
+        local = self._at(location, as_of)
+        description = Description.of(tables, self.document, local.files.allowed, as_of)
+        description.files.readings.update(readings)
+        description = replace(description, data=local.data, where=local.where)
+        description = description.pinning(self._own_values(location) | self.model._settings)
+        return self.model._of(description)._dynamics, {
+            name: own - start for name, own in times.items()
+        }
+
+
+def _coming(all_series: Sequence[Series], earliest: Any, count: int, name: str) -> Array:
+    """The start of the first period that has no datum and ends from `earliest` on, and `count` ends."""
+    longest = max(all_series, key=lambda series: len(series.time))
+    valued = [series.time[~np.isnan(series.value)][-1:] for series in all_series]
+    if len(longest.time) < 3 or not len(lasts := np.concatenate(valued)):
+        raise KermackError(
+            f"'{name}' has under 3 values. Choose a later --as-of, or check the data."
+        )
+    # The last period may have been cut short, so the one before it sets the calendar.
+    spacing = Spacing(longest.time[:-1])
+    anchor = spacing.ticks(longest.time[-2:-1])[0]
+    first = np.floor((spacing.ticks(lasts).max() - anchor) / spacing.gap + 1e-9) + 1
+    if earliest is not None:
+        behind = (spacing.ticks(np.array([earliest]))[0] - anchor) / spacing.gap
+        first = max(first, np.floor(behind + 1e-9))
+        first += spacing.times(np.array([anchor + first * spacing.gap]))[0] < earliest
+    return spacing.times(anchor + spacing.gap * np.arange(first - 1, first + count))

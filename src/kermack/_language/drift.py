@@ -1,0 +1,113 @@
+"""A model rewritten for a forecast: run on past its data, with transmission free to drift."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kermack._data.source import Reading
+from kermack._errors import KermackError, suggest
+from kermack._language.dynamics import Dynamics
+from kermack._language.infection import find_infection
+from kermack._language.observations import Observation
+from kermack._language.routes import parse_route
+from kermack._language.timeline import Timeline, as_date
+
+DRIFT = "transmission_drift"  # the log of the factor on transmission
+MOST_KNOTS = 200
+_TOLERANCE = 1e-5  # far below the noise of any report
+_REACH = 5  # of the log, either way
+
+
+def drifting(
+    dynamics: Dynamics, readings: Mapping[str, Reading], span: tuple[float, float], period: float
+) -> dict[str, Any]:
+    """The tables, for a run over `span` on the model's own clock. `period` is that of the data."""
+    description, tables = dynamics.description, copy.deepcopy(dict(dynamics.description.written))
+    timeline, (start, end) = description.timeline, span
+    if any(DRIFT in tables.get(table, {}) for table in ("compartments", "parameters", "derived")):
+        raise description.document.error((), f"A forecast needs the name '{DRIFT}'. Rename yours.")
+    tables["time"] = {"unit": timeline.unit, "duration": end - start, "every": period}
+    tables.setdefault("solver", {}).setdefault("relative_tolerance", _TOLERANCE)
+    if timeline.start:
+        tables["time"]["start"] = as_date(timeline.say(start))
+    step = dynamics.tables.forecast.step or period * max(1, round(7 * timeline.day / period))
+    step *= math.ceil((end - start) / step / MOST_KNOTS)
+    knots = end - start - step * np.arange(math.ceil((end - start) / step - 1e-9), -1, -1)
+    parameters = tables.setdefault("parameters", {})
+    parameters[DRIFT] = {"times": knots.tolist(), "value": 0, "fit": [-_REACH, _REACH]}
+    for name in _drifting_flows(dynamics):
+        text = tables["flows"][name]
+        _, rate = parse_route(text, list(dynamics.compartments), description.strata, True)
+        tables["flows"][name] = f"{text.removesuffix(rate)} exp({DRIFT}) * ({rate})"
+    for name, observation in dynamics.observations.all.items():
+        tables["observe"][name]["until"] = end - start
+        if start and (
+            observation.table.first is None or timeline.time_of(observation.table.first) <= start
+        ):
+            tables["observe"][name]["from"] = period / 1000
+        if observation.noise in ("squares", "weighted_squares"):
+            scale = f"noise_{len(parameters)}_of_the_forecast"
+            noise, parameters[scale] = _as_normal(dynamics, observation, readings[name], scale)
+            tables["observe"][name]["noise"] = noise
+    return {key: table for key, table in tables.items() if key not in ("scenarios", "sweeps")}
+
+
+def _drifting_flows(dynamics: Dynamics) -> list[str]:
+    named, flows = dynamics.tables.forecast.drift, dynamics.tables.flows
+    with dynamics.document.at("forecast", "drift"):
+        for name in named or []:
+            if name not in flows:
+                raise KermackError(f"There is no flow '{name}'. {suggest(name, flows, 'flows')}")
+        if named is None and not find_infection(dynamics).flows:
+            raise KermackError(
+                "No flow is an infection. Name the flows that may drift, as in [forecast] drift = [...]."
+            )
+    return list(dict.fromkeys(find_infection(dynamics).flows if named is None else named))
+
+
+def _as_normal(
+    dynamics: Dynamics, observation: Observation, reading: Reading, scale: str
+) -> tuple[str, dict[str, Any]]:
+    """Squares say how errors compare, and a forecast needs their size too."""
+    values = np.concatenate([series.value for series in reading.groups.values()])
+    values, weight = values[~np.isnan(values)], ""
+    if observation.noise == "weighted_squares":
+        values = 2 * np.sqrt(values.clip(0))
+        summed = [a.name for a in dynamics.description.strata if a not in observation.axes]
+        model = observation.table.model
+        weight = (
+            f" * sqrt(max({f'sum({model}, ' + ', '.join(summed) + ')' if summed else model}, 1))"
+        )
+    size = float(np.abs(np.diff(values, prepend=values[0])).mean()) or 1.0
+    return f"normal({scale}{weight})", {"value": size, "fit": [size * 1e-4, size * 1e4]}
+
+
+def check_movable(dynamics: Dynamics) -> None:
+    """A window moves the start, and would take along every time that is counted from there."""
+    tables, timeline = dynamics.tables, dynamics.description.timeline
+    moments: dict[tuple[str, str], list[Any]] = {
+        ("phases", name): [moment] for name, moment in tables.phases.items()
+    }
+    moments |= {("parameters", name): own.times or [] for name, own in tables.parameters.items()}
+    moments |= {
+        ("interventions", n): [own.start, own.end] for n, own in tables.interventions.items()
+    }
+    moments |= {("observe", n): [own.table.first] for n, own in dynamics.observations.all.items()}
+    for key, times in moments.items():
+        if any(time is not None and not as_date(time) for time in times):
+            raise dynamics.document.error(
+                key,
+                "[forecast] 'window' moves the start of the run, so this needs dates. Give dates.",
+            )
+    if not timeline.start:
+        raise dynamics.document.error(
+            ("forecast", "window"), "A window needs a 'start' date in [time]."
+        )
+
+
+def stamp_of(timeline: Timeline, time: float) -> Any:
+    """A time as the data give it: a date where the model has a calendar."""
+    return np.datetime64(timeline.say(time + 1e-9)) if timeline.start else time

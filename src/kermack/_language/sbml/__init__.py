@@ -1,0 +1,1 @@
+"""SBML to a model file and back, through python-libsbml."""

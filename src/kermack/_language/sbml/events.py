@@ -1,0 +1,188 @@
+"""SBML's events as interventions.
+
+An event works a value out once and keeps it, whereas `set` follows its expression. So `set` takes
+only constants. A quantity that is given anything else becomes a compartment, which a pulse refills.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from kermack._language.sbml.documents import refusal
+from kermack._language.sbml.quantities import Quantities
+from kermack._language.sbml.trees import (
+    ONE,
+    TIME,
+    ZERO,
+    Inexpressible,
+    bounded,
+    call,
+    chain,
+    name,
+    number,
+    operands,
+)
+from kermack._language.syntax import Tree
+
+NEVER = 1e30
+_FLIPPED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+
+
+@dataclass(frozen=True, eq=False)
+class Happening:
+    """With a `start`, it happens once at that time, which is now `time`. Without, at its `trigger`."""
+
+    name: str
+    element: Any
+    trigger: Tree
+    start: Tree | None
+    time: float
+    values: dict[str, Tree]
+
+
+def happenings(quantities: Quantities) -> list[Happening]:
+    found = []
+    for number_, event in enumerate(quantities.model.getListOfEvents(), 1):
+        own = event.getId() or quantities.fresh(f"event_{number_}")
+        with quantities.reading(event, f"the event '{own}'"):
+            if event.getNumEventAssignments():
+                found.append(_happening(quantities, own, event))
+    for first, second in combinations(found, 2):
+        together = (
+            first.time == second.time < NEVER if first.start else first.trigger == second.trigger
+        )
+        if together and (
+            _touches(quantities, first, second) or _touches(quantities, second, first)
+        ):
+            order = (
+                f"the order of the events '{first.name}' and '{second.name}', which come together,"
+            )
+            raise refusal(quantities.path, second.element, order)
+    return found
+
+
+def _touches(quantities: Quantities, first: Happening, second: Happening) -> bool:
+    read = {own for value in second.values.values() for own in quantities.roots(value)}
+    return any(
+        own in read or second.values.get(own, value) != value for own, value in first.values.items()
+    )
+
+
+def _happening(quantities: Quantities, own: str, event: Any) -> Happening:
+    if event.getTrigger() is None:
+        raise Inexpressible("no trigger")
+    trigger = quantities.tree(event.getTrigger().getMath())
+    values = {
+        quantities.names.get(a.getVariable(), ""): quantities.amount(a.getVariable(), a.getMath())
+        for a in event.getListOfEventAssignments()
+    }
+    if any(
+        s.getCompartment() in values and quantities.size(id_) != ONE and id_ in values
+        for id_, s in quantities.species.items()
+    ):
+        raise Inexpressible("a change to a concentration and to its container at once")
+    # Before Level 3, a trigger that is true at the start has not just become so.
+    armed = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
+    start = _start(quantities, trigger, armed)
+    delay = quantities.tree(event.getDelay().getMath()) if event.isSetDelay() else ZERO
+    fixed = {target: not quantities.moving(value) - {TIME.text} for target, value in values.items()}
+    if quantities.moving(delay) or quantities.value(delay):
+        ending = len(operands(trigger, "and")) > 1 or trigger.text == "=="
+        cancellable = event.getLevel() > 2 and not event.getTrigger().getPersistent() and ending
+        early = event.getUseValuesFromTriggerTime() and not all(fixed.values())
+        if not start or quantities.moving(delay) or cancellable or early:
+            raise Inexpressible("a delay")
+    if not start:
+        if quantities.value(trigger) and not armed:
+            raise Inexpressible("a trigger that holds from the start and must first be false")
+        return Happening(own, event, _without_equality(quantities, trigger), None, -1, values)
+    end = chain("+", [start, delay if quantities.value(delay) else ZERO])
+    # Its values matter only if it happens, so they need not repeat the conditions for that.
+    taken = start.parts[1] if start.parts[-1:] == (number(NEVER),) else start
+    taken = (
+        taken if event.getUseValuesFromTriggerTime() or end == start else chain("+", [taken, delay])
+    )
+    values |= {
+        target: quantities.at_time(values[target], taken) for target in values if fixed[target]
+    }
+    return Happening(own, event, trigger, end, quantities.value(end), values)
+
+
+def _without_equality(quantities: Quantities, tree: Tree) -> Tree:
+    """The solver watches only inequalities. An equality is two, if its sides change only by jumps."""
+    tree = tree._replace(parts=tuple(_without_equality(quantities, part) for part in tree.parts))
+    if tree.text not in ("==", "!=") or not quantities.moving(tree):
+        return tree
+    if not all(_jumps(quantities, part) for part in tree.parts):
+        raise Inexpressible("a trigger that tests a changing quantity for equality")
+    joining, symbols = ("and", ("<=", ">=")) if tree.text == "==" else ("or", ("<", ">"))
+    return bounded(chain(joining, [chain(symbol, tree.parts) for symbol in symbols]))
+
+
+def _jumps(quantities: Quantities, tree: Tree) -> bool:
+    if tree.kind == "name" and tree.text in quantities.rules:
+        return _jumps(quantities, quantities.rules[tree.text])
+    if tree.kind == "name":
+        flowing = {TIME.text, *quantities.rates, *map(quantities.names.get, quantities.species)}
+        return tree.text not in flowing
+    parts = () if tree.text[:1] in ("<", ">") else tree.parts
+    return all(_jumps(quantities, part) for part in parts)
+
+
+def _start(quantities: Quantities, trigger: Tree, armed: bool) -> Tree | None:
+    """The one time at which the trigger turns true, if it is a span of time and some constants."""
+    lower: list[tuple[str, Tree]] = []
+    upper: list[tuple[str, Tree]] = []
+    gates = []
+    for part in operands(trigger, "and"):
+        if not quantities.moving(part):
+            gates.append(part)
+            continue
+        if part.kind != "chain" or part.text not in _FLIPPED or TIME not in part.parts:
+            return None
+        flipped = part.parts[0] != TIME
+        symbol, bound = _FLIPPED[part.text] if flipped else part.text, part.parts[not flipped]
+        if quantities.moving(bound):
+            return None
+        (upper if "<" in symbol else lower).append((symbol, bound))
+    if not lower:
+        lower = [(">=", ZERO)]
+    start = lower[0][1] if len(lower) == 1 else call("max", *(bound for _, bound in lower))
+    now = quantities.value(start)
+    strict = any(symbol == ">" and quantities.value(bound) == now for symbol, bound in lower)
+    if now < 0 and armed and all(symbol != "==" for symbol, _ in lower):
+        start, strict = call("max", start, ZERO), False
+    elif now < 0 or (now == 0 and not (strict or armed)):
+        gates.append(chain(">", [start, ZERO]))
+    ends = upper + [("<=", bound) for symbol, bound in lower if symbol == "==" and len(lower) > 1]
+    gates += [chain("<" if strict else symbol, [start, bound]) for symbol, bound in ends]
+    return call("if", chain("and", gates), start, number(NEVER)) if gates else start
+
+
+def refilled(quantities: Quantities, found: list[Happening]) -> set[str]:
+    """The quantities that events change and `set` cannot."""
+    writers = Counter(target for own in found for target in own.values)
+    return {
+        target
+        for own in found
+        for target, value in own.values.items()
+        if quantities.moving(value) or (not own.start and writers[target] > 1)
+    }
+
+
+def intervention(own: Happening, compartments: set[str]) -> dict[str, Any]:
+    table: dict[str, Any] = {"start": own.start} if own.start else {"when": own.trigger}
+    emptied = [target for target in own.values if target in compartments]
+    if emptied and not own.start:
+        table["until"] = call("not", own.trigger)
+    table["set"] = {target: value for target, value in own.values.items() if target not in emptied}
+    table["move"], table["add"] = {}, {}
+    for target in emptied:
+        terms = operands(own.values[target], "+")
+        rest = chain("+", [term for term in terms if term != name(target)])
+        grows = terms.count(name(target)) == 1 and rest.kind == "number"
+        table["move"] |= {} if grows else {f"{target} ->": ONE}
+        table["add"][target] = rest if grows else own.values[target]
+    table["add"] = {target: value for target, value in table["add"].items() if value != ZERO}
+    return {key: value for key, value in table.items() if value}
