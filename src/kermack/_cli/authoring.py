@@ -84,7 +84,7 @@ def new(
         )
         return
     path = catalogue.copy_out(name, out, pathogen)
-    done = f"Wrote {path}. Try: kermack run {path}"
+    done = f"Wrote {path}. Try: {catalogue.first_command(name, path)}"
     output.say(output.as_json({"file": str(path)}, []) if json else done)
 
 

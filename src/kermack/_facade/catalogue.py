@@ -79,3 +79,9 @@ def copy_out(name: str, path: Path | None, pathogen: str | None) -> Path:
         raise KermackError(f"'{path}' exists already. Choose another file with --out.")
     write_all({path: text.encode()})
     return path
+
+
+def first_command(name: str, path: Path) -> str:
+    if "forecast" in tomllib.loads(text_of(name)):
+        return f"kermack forecast {path} --data FILE --locations FILE"
+    return f"kermack run {path}"

@@ -12,6 +12,7 @@ import numpy as np
 from kermack._engine.draws import draw_priors, stream
 from kermack._engine.simulation import Runner
 from kermack._inference import noise
+from kermack._inference.doubts import quality
 from kermack._inference.objective import Objective
 from kermack._inference.prediction import Predictor, Request
 from kermack._inference.uncertainty import Curvature, inverse
@@ -95,6 +96,7 @@ def _doubts(wandering: Wandering, mode: Mode, kept: float) -> list[str]:
             "Transmission had to drift by a factor of over 7 to follow the data. Check the "
             "model's population, bounds and start."
         )
+    found += quality(wandering.objective, space.natural(point), mode.outcome.best).warnings
     rows = wandering.objective.row_count
     if (
         rows
