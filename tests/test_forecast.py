@@ -96,6 +96,20 @@ def test_every_noise_follows_an_exact_curve(noise):
     assert_allclose(found.query("output_type_id == 0.5")["value"], exact[12:], rtol=0.05)
 
 
+def test_incomplete_last_rows_are_made_up_for():
+    whole = season(3)[:12]
+    early = whole.assign(cases=whole["cases"] * np.append(np.ones(10), [0.8, 0.5]))
+    medians = [
+        town(forecast={"complete": shares})
+        .using(data)
+        .forecast()
+        .to_pandas()
+        .query("output_type_id == 0.5")["value"]
+        for data, shares in ((whole, []), (early, [0.5, "4 / 5"]))
+    ]
+    assert_allclose(*medians, rtol=0.04)
+
+
 def test_each_location_has_its_own_parameters_and_stands_alone():
     data = pd.concat([season(seed).assign(state=code) for seed, code in enumerate(["06", "48"])])
     sizes = pd.DataFrame({"state": ["48", "06"], "people": [2e6, 1e6]})

@@ -200,7 +200,7 @@ def test_every_biomodel_agrees_with_roadrunner(shared, tmp_path):
 
 
 def test_dsmts(shared, tmp_path):
-    """A sound simulator misses a few of the suite's 3,000 limits, and none by much."""
+    """A sound simulator misses a few of the suite's limits, and none by much."""
     misses, runs = [], 10_000
     for case in range(1, 30):
         stem = shared / f"suites/dsmts/{case:05}/{case:05}"

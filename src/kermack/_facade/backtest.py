@@ -107,7 +107,8 @@ def _forecasts(
         warnings[12:] = [f"The rounds give {len(warnings) - 12:,} more warnings."]
     if vintages is None:
         warnings.append(
-            "Each round used today's figures for its past, which flatters a model where figures are "
+            "Each round took today's figures for its past as complete, which flatters a model "
+            "where figures are "
             "revised. Pass the files as they stood with --vintages."
         )
     return (
@@ -139,6 +140,7 @@ def scored_backtest(
         for _, _, place, target, series in outlook.series(location, outlook.readings(location))
     }
     files = None if vintages is None else vintages_in(vintages)
+    outlook.provisional = False  # these are today's figures; a vintage gets an outlook of its own
     times = np.unique(np.concatenate([series.time for series in truth.values()]))
     if rounds is not None:
         dates = rounds_of(rounds, sorted(files) if files else times)

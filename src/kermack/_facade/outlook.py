@@ -84,7 +84,7 @@ class Outlook:
         )
         self.timeline, self.document = self.description.timeline, self.description.document
         self._chosen = [locations] if isinstance(locations, str) else locations
-        self._parameters = table
+        self._parameters, self.provisional = table, True
         if not self.observations:
             raise self.document.error(
                 (), "There are no data to forecast. Add an [observe.NAME] table."
@@ -253,7 +253,7 @@ class Outlook:
                 ("time",), "The data end before the run starts. Start it earlier."
             )
         period = min(float(own[1] - own[0]) for own in times.values())
-        tables = drifting(self.dynamics, readings, (start, end), period)
+        tables = drifting(self.dynamics, readings, (start, end), period, self.provisional)
         local = self._at(location, as_of)
         description = Description.of(tables, self.document, local.files.allowed, as_of)
         description.files.readings.update(readings)

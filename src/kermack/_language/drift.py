@@ -22,9 +22,16 @@ _REACH = 5  # of the log, either way
 
 
 def drifting(
-    dynamics: Dynamics, readings: Mapping[str, Reading], span: tuple[float, float], period: float
+    dynamics: Dynamics,
+    readings: Mapping[str, Reading],
+    span: tuple[float, float],
+    period: float,
+    provisional: bool,
 ) -> dict[str, Any]:
-    """The tables, for a run over `span` on the model's own clock. `period` is that of the data."""
+    """The tables, for a run over `span` on the model's own clock. `period` is that of the data.
+
+    Unless the data are `provisional`, their last rows are taken as complete.
+    """
     description, tables = dynamics.description, copy.deepcopy(dict(dynamics.description.written))
     timeline, (start, end) = description.timeline, span
     if any(DRIFT in tables.get(table, {}) for table in ("compartments", "parameters", "derived")):
@@ -48,6 +55,9 @@ def drifting(
             observation.table.first is None or timeline.time_of(observation.table.first) <= start
         ):
             tables["observe"][name]["from"] = period / 1000
+        if shares := dynamics.tables.forecast.complete * provisional:
+            factors = _completeness(dynamics, observation, readings[name], shares, start)
+            tables["observe"][name]["model"] = f"({observation.table.model}){factors}"
         if observation.noise in ("squares", "weighted_squares"):
             scale = f"noise_{len(parameters)}_of_the_forecast"
             noise, parameters[scale] = _as_normal(dynamics, observation, readings[name], scale)
@@ -66,6 +76,26 @@ def _drifting_flows(dynamics: Dynamics) -> list[str]:
                 "No flow is an infection. Name the flows that may drift, as in [forecast] drift = [...]."
             )
     return list(dict.fromkeys(find_infection(dynamics).flows if named is None else named))
+
+
+def _completeness(
+    dynamics: Dynamics, observation: Observation, reading: Reading, shares: list[Any], start: float
+) -> str:
+    """The text of a factor for each of the last rows, which is 1 at every other time."""
+    timeline = dynamics.description.timeline
+    with dynamics.fixed.at("forecast", "complete"):
+        for share in shares:
+            dynamics.fixed.node(share)
+        if observation.table.delay is not None:
+            raise KermackError(
+                f"'{observation.name}' has a 'delay' already. Remove one of the two."
+            )
+    stamps = [series.time[~np.isnan(series.value)] for series in reading.groups.values()]
+    times = timeline.times_of(np.unique(np.concatenate(stamps)))[::-1] - start
+    return "".join(
+        f" * if(abs(t - {time!r}) < {1e-6 * timeline.day!r}, {share}, 1)"
+        for time, share in zip(times.tolist(), shares, strict=False)
+    )
 
 
 def _as_normal(

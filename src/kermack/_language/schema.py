@@ -230,6 +230,7 @@ class ForecastTable(Table):
         list[Annotated[float, Field(gt=0, le=2)]], Field(min_length=1, max_length=20)
     ] = [0.01, 0.02, 0.04, 0.08, 0.16, 0.32]
     memory: Positive | None = None
+    complete: Annotated[list[Expression], Field(max_length=60)] = []
     location: str | None = None
     per_location: Names = []
     targets: dict[str, str] = {}
