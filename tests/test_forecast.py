@@ -121,6 +121,13 @@ def test_each_location_has_its_own_parameters_and_stands_alone():
     assert_frame_equal(both[both["location"] == "48"].reset_index(drop=True), alone)
     with pytest.raises(km.KermackError, match="own people"):
         states.forecast()
+    with pytest.raises(km.KermackError, match="own people"):
+        states.set(people=2e6).forecast()
+
+
+def test_a_report_has_the_forecast_that_its_file_asks_for(tmp_path):
+    town(forecast={"periods": 2}).using(season(0)).run(tmp_path)
+    assert list(pd.read_csv(tmp_path / "forecast.csv")["horizon"].unique()) == [0, 1]
 
 
 def test_strata_become_locations_and_months_keep_their_calendar():

@@ -5,22 +5,18 @@ from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 from kermack._engine.cluster import spread
-from kermack._engine.draws import draw_priors, with_priors
-from kermack._engine.ensemble import streamed
-from kermack._engine.memory import check_memory
-from kermack._engine.simulation import Paths, Runner, series_nodes
-from kermack._errors import KermackError, suggest
+from kermack._errors import KermackError
 from kermack._facade.arguments import swept, whole
 from kermack._facade.data import origin_of
+from kermack._facade.simulating import simulated, solved_by
 from kermack._facade.simulation import Simulation
 from kermack._language.description import Description
 from kermack._language.document import Document
 from kermack._language.dynamics import Dynamics
-from kermack._language.graph import size_of
-from kermack._language.schema import FORMAT, SolverTable
+from kermack._language.schema import FORMAT
 from kermack._language.validation import amended
 
 if TYPE_CHECKING:
@@ -127,43 +123,9 @@ class Model:
         `sampling` is random, sobol or latin. A `network` makes each of its nodes a person. Unless
         `keep`, draws are summarised as they are made, in bounded memory.
         """
-        draws, seed = whole("draws", draws, 1), whole("seed", seed, 0)
-        dynamics, threads = self._solved_by(method), whole("threads", threads, 1)
-        names = [outputs] if isinstance(outputs, str) else outputs
-        cells = len(series_nodes(dynamics, names)) * size_of(self._description.dims)
-        drawn = sum(parameter.values.size for parameter, _ in with_priors(self._description))
-        whole_paths = (
-            cells * len(self._description.timeline.times()) * (keep or network is not None)
-        )
-        mend = "Ask for fewer draws or outputs, or summarise as you go with keep=False."
-        check_memory(
-            8.0 * (draws or 1) * (whole_paths + 3 * drawn + 3 * len(series_nodes(dynamics, names))),
-            mend,
-        )
-        values = (
-            draw_priors(self._description, draws, seed, False, sampling, threads)
-            if draws and priors
-            else {}
-        )
-        runner = Runner.of(dynamics, values, draws, threads, seed)
-        if network is not None:
-            from kermack._engine.graphs import Graph
-            from kermack._engine.network import on_network
-
-            paths = on_network(runner, Graph.of(network), seed)
-            return Simulation(
-                replace(
-                    paths,
-                    series={n: paths.series[n] for n in names or paths.series if n in paths.series},
-                ),
-                on_network=True,
-            )
-        same = draws and not values and not runner.chance
-        notes = ("No parameter is drawn from a prior, so every draw is the same.",) if same else ()
-        if draws and not keep:
-            paths, digest = streamed(runner, names)
-            return Simulation(paths, notes, digest)
-        return Simulation(Paths.shared_out(runner, names), notes)
+        counts = whole("draws", draws, 1), whole("seed", seed, 0), whole("threads", threads, 1)
+        dynamics = solved_by(self._dynamics, method)
+        return simulated(dynamics, *counts, outputs, priors, sampling, network, keep)
 
     def sensitivity(
         self,
@@ -340,20 +302,6 @@ class Model:
     @property
     def _inputs(self) -> list[Path]:
         return self._description.paths
-
-    def _solved_by(self, method: str | None) -> Dynamics:
-        tables = self._description.tables
-        if method in (None, tables.solver.method):
-            return self._dynamics
-        methods = get_args(SolverTable.model_fields["method"].annotation)
-        if method not in methods:
-            raise KermackError(
-                f"There is no method '{method}'. {suggest(str(method), methods, 'methods')}"
-            )
-        solver = tables.solver.model_copy(update={"method": method})
-        return Dynamics(
-            replace(self._description, tables=tables.model_copy(update={"solver": solver}))
-        )
 
     def __str__(self) -> str:
         from kermack._language.printing import equations, notes

@@ -3,29 +3,27 @@
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from kermack._data.periods import Spacing
-from kermack._data.source import Reading, Series, Source, say
+from kermack._data.source import Reading, Series, say
 from kermack._engine.cluster import spread
 from kermack._errors import KermackError, listing, shorten, suggest
 from kermack._facade.arguments import whole
-from kermack._facade.data import origin_of
+from kermack._facade.locations import locations_of
 from kermack._inference.projection import Projection, project
 from kermack._language.description import Description
-from kermack._language.drift import check_movable, drifting, stamp_of
+from kermack._language.drift import check_movable, drifting, shared_until, stamp_of
 from kermack._language.graph import Array
-from kermack._language.observations import reading_of, source_for
+from kermack._language.observations import reading_of
 from kermack._language.timeline import as_date
 
 if TYPE_CHECKING:
     from kermack._facade.model import Model
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-EVERYWHERE = "all"
 _MOST_DRAWS = 200_000
 
 
@@ -74,16 +72,15 @@ class Options(NamedTuple):
 
 
 class Outlook:
-    """`locations` chooses among the labels in the data; `table` has their own parameters."""
+    """`chosen` picks among the locations in the data, and `table` has their own parameters."""
 
-    def __init__(self, model: "Model", locations: Sequence[str] | None, table: Any) -> None:
+    def __init__(self, model: "Model", chosen: str | Sequence[str] | None, table: Any) -> None:
         self.model, self.dynamics, self.description = model, model._dynamics, model._description
         self.table, self.observations = (
-            self.description.tables.forecast,
+            self.dynamics.tables.forecast,
             self.dynamics.observations.all,
         )
         self.timeline, self.document = self.description.timeline, self.description.document
-        self._chosen = [locations] if isinstance(locations, str) else locations
         self._parameters, self.provisional = table, True
         if not self.observations:
             raise self.document.error(
@@ -96,59 +93,12 @@ class Outlook:
             )
         if self.table.window:
             check_movable(self.dynamics)
-        if not self.table.location and (locations or table is not None):
-            raise self.document.error(
-                ("forecast",),
-                'Name the data\'s column of locations, as in [forecast] location = "state".',
-            )
-
-    @cached_property
-    def locations(self) -> list[str]:
-        from kermack._data.table import read_table
-
-        if not (column := self.table.location):
-            return [EVERYWHERE]
-        first = next(iter(self.observations.values()))
-        with self.document.at("observe", first.name):
-            source = source_for(self.description, first)
-            where = (
-                {**source.where, column: tuple(map(str, self._chosen))}
-                if self._chosen
-                else source.where
-            )
-            labels = read_table(replace(source, where=where)).texts(column)
-        return sorted(set(labels) - {""})
+        self.locations = locations_of(self.dynamics, chosen, table, model._settings)
 
     def reading(self, data: Any) -> "Outlook":
         """The same locations, with other data."""
-        chosen = self.locations if self.table.location else None
+        chosen = list(self.locations) if self.table.location else None
         return Outlook(self.model.using(data), chosen, self._parameters)
-
-    def _own_values(self, location: str) -> dict[str, float]:
-        from kermack._data.table import read_table
-
-        with self.document.at("forecast", "per_location"):
-            names = [self.description.parameter(name).name for name in self.table.per_location]
-            if self._parameters is not None and not names:
-                raise KermackError(
-                    "Say which parameters the table of locations gives, in [forecast] 'per_location'."
-                )
-            names = [name for name in names if name not in self.model._settings]
-            if names and self._parameters is None:
-                raise KermackError(
-                    f"Each location needs its own {listing(names)}. Pass a table of them with "
-                    "--locations FILE, or for one location use --set."
-                )
-        if not names:
-            return {}
-        column = self.table.location or ""
-        table = read_table(Source(origin_of(self._parameters), where={column: (location,)}))
-        for name in names:
-            if len(values := set(table.numbers(name).tolist())) > 1 or np.isnan(values.pop()):
-                raise KermackError(
-                    f"'{location}' needs one number for {name}. Mend the table.", table.place(0)
-                )
-        return {name: float(table.numbers(name)[0]) for name in names}
 
     def _at(self, location: str, as_of: Any) -> Description:
         where = {self.table.location: location} if self.table.location else {}
@@ -180,11 +130,8 @@ class Outlook:
 
     def _limit(self) -> Any:
         """Without a date, a forecast uses the rows that a fit would."""
-        ends = [
-            self.timeline.time_of(o.table.until)
-            for o in self.observations.values()
-            if o.table.until is not None
-        ]
+        held_out = shared_until(self.dynamics)
+        ends = [] if held_out is None else [self.timeline.time_of(held_out)]
         ends += [] if self.table.window else [self.timeline.duration]
         return stamp_of(self.timeline, min(ends)) if ends else None
 
@@ -206,7 +153,7 @@ class Outlook:
             for name in self.observations
         }
         tasks = (
-            (*self._rewritten(place, own, limit, ends), LEVELS, draws, seed, threads)
+            (*self._rewritten(place, own, as_of, ends), LEVELS, draws, seed, threads)
             for place, own in known.items()
         )
         fans: list[Fan] = []
@@ -258,7 +205,7 @@ class Outlook:
         description = Description.of(tables, self.document, local.files.allowed, as_of)
         description.files.readings.update(readings)
         description = replace(description, data=local.data, where=local.where)
-        description = description.pinning(self._own_values(location) | self.model._settings)
+        description = description.pinning(self.locations[location] | self.model._settings)
         return self.model._of(description)._dynamics, {
             name: own - start for name, own in times.items()
         }

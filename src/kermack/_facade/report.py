@@ -142,6 +142,11 @@ class Report:
             sections.append(
                 Section("Scenarios", [], [picture], [*comparison._listings(), self._changes()])
             )
+        if "forecast" in description.tables.model_fields_set:
+            forecast = self._results["forecast"] = model.forecast(seed=seed, threads=threads)
+            caption = "The coming reports, from a fit in which transmission is free to drift."
+            picture = Picture("forecast", forecast.plot(), caption)
+            sections.append(Section("The forecast", [], [picture], forecast._listings()))
         return [*sections, baseline, *self._analysis(at_estimate), *self._sweeps(at_estimate)]
 
     def _analysis(self, model: "Model") -> list[Section]:

@@ -50,7 +50,8 @@ def drifting(
         _, rate = parse_route(text, list(dynamics.compartments), description.strata, True)
         tables["flows"][name] = f"{text.removesuffix(rate)} exp({DRIFT}) * ({rate})"
     for name, observation in dynamics.observations.all.items():
-        tables["observe"][name]["until"] = end - start
+        if shared_until(dynamics) is not None:
+            tables["observe"][name]["until"] = end - start
         if start and (
             observation.table.first is None or timeline.time_of(observation.table.first) <= start
         ):
@@ -63,6 +64,12 @@ def drifting(
             noise, parameters[scale] = _as_normal(dynamics, observation, readings[name], scale)
             tables["observe"][name]["noise"] = noise
     return {key: table for key, table in tables.items() if key not in ("scenarios", "sweeps")}
+
+
+def shared_until(dynamics: Dynamics) -> Any:
+    """An 'until' that every series has holds later rows out, as the date of a forecast does."""
+    first, *others = (observation.table.until for observation in dynamics.observations.all.values())
+    return first if all(other == first for other in others) else None
 
 
 def _drifting_flows(dynamics: Dynamics) -> list[str]:
@@ -125,7 +132,10 @@ def check_movable(dynamics: Dynamics) -> None:
     moments |= {
         ("interventions", n): [own.start, own.end] for n, own in tables.interventions.items()
     }
-    moments |= {("observe", n): [own.table.first] for n, own in dynamics.observations.all.items()}
+    moments |= {
+        ("observe", n): [own.table.first, own.table.until]
+        for n, own in dynamics.observations.all.items()
+    }
     for key, times in moments.items():
         if any(time is not None and not as_date(time) for time in times):
             raise dynamics.document.error(
