@@ -62,7 +62,7 @@ def test_intervals_hold_what_comes_next():
     for seed in range(24):
         data = season(seed)
         forecast = town().using(data).forecast(as_of=WEEKS[11], draws=300, threads=1)
-        tasks = km.score(forecast, data, column="cases").to_pandas()
+        tasks = km.score(forecast, data, column="cases", kind="new").to_pandas()
         inside.append(tasks[["coverage_50", "coverage_95"]].mean())
     half, most = np.mean(inside, 0)
     assert 0.35 < half < 0.7 and most > 0.87
@@ -202,3 +202,20 @@ def test_the_file_satisfies_flusights_tasks(shared, command, tmp_path):
             == task["output_type"]["quantile"]["output_type_id"]["required"]
         )
         assert own["value"].is_monotonic_increasing and own["value"].min() >= 0
+
+
+def test_a_window_allows_for_a_delay_and_a_late_location_is_left_out():
+    exact = town().set(beta=0.25).simulate()["infection"]
+    data = pd.DataFrame({"date": WEEKS[2:], "cases": exact[1:-2].round(), "state": "early"})
+    data = pd.concat([data, data[-1:].assign(state="late")])
+    delayed = town(
+        compartments={"S": "people", "I": "seeds", "R": 0},
+        parameters={"seeds": {"value": 300, "fit": [1, 1e5]}},
+        observe={"cases": SERIES | {"model": "infection", "noise": "poisson", "delay": 14}},
+        forecast={"window": 42, "location": "state"},
+    )
+    found = delayed.using(data).forecast(as_of=WEEKS[11], draws=300)
+    assert_allclose(
+        found.to_pandas().query("output_type_id == 0.5")["value"], exact[11:15], rtol=0.04
+    )
+    assert found.warnings == ["late: under 3 values so far, and so no forecast."]

@@ -101,6 +101,17 @@ def composed(model):
         ({"events": [("I > 5", {"x": "0"})]}, "holds from the start"),
         ({"events": [("I == 50", {"x": "0"})]}, "equality"),
         ({"events": [("time > 5", {"x": "0"}), ("time > 5", {"x": "2"})]}, "order of the events"),
+        ({"events": [("I > 50", {"x": "0"}), ("50 < I", {"x": "2"})]}, "order of the events"),
+        (
+            {
+                "events": [
+                    ("time > 3", {"I": "300"}),
+                    ("I > 200", {"x": "0"}),
+                    ("I > 250", {"x": "2"}),
+                ]
+            },
+            "order of the events 'e1' and 'e2'",
+        ),
         (
             {
                 "functions": {"f0": "lambda(a, a * a)"}
@@ -155,6 +166,10 @@ def test_names_stay_text_and_no_file_is_overwritten(command, tmp_path, monkeypat
 
 MORE = {
     "doses": {"flows": SIR_FLOWS | {"doses": "S -> R : 30"}},
+    "shared doses": {
+        "strata": {"age": ["young", "old"]},
+        "flows": SIR_FLOWS | {"doses": "S -> R : 5 * S / sum(S)"},
+    },
     "table": {
         "parameters": {
             "gamma": 0.2,
@@ -167,6 +182,19 @@ MORE = {
             "week": {"start": 3, "end": 10, "multiply": {"gamma": 1.5}},
             "guests": {"start": 50, "add": {"I": 9}, "move": {"R -> S": 0.5}},
         }
+    },
+    "cull": {
+        "interventions": {"a": {"when": "I > 40", "until": "I < 30", "move": {"I -> R": 0.5}}}
+    },
+    "tie": {
+        "strata": {"age": ["young", "old"]},
+        "parameters": {"beta": {"over": "age", "value": [0.3, 0.5]}, "gamma": 0.2},
+        "interventions": {
+            "a": {"when": "I > 50", "move": {"I -> R": 0.5}},
+            "b": {"when": "I > 50", "multiply": {"beta": 0.7}},
+            "c": {"when": "I > 8", "until": "I < 0.1", "multiply": {"gamma": 0.9}},
+            "first": {"move": {"I -> R": 0.5}},
+        },
     },
     "places": {
         "strata": {"place": ["Žilina", "0-4"]},
@@ -188,7 +216,7 @@ def test_exports_are_valid_agree_with_roadrunner_and_come_back(name, tmp_path):
     assert not document.getNumErrors(libsbml.LIBSBML_SEV_ERROR)
     known = by_roadrunner(path, model._dynamics.compartments, model.simulate().time)
     assert_alike(model.simulate(), known)
-    if name in (*MORE, "discrete-sir", "pulse-vaccination"):
+    if name in (*MORE, "discrete-sir", "pulse-vaccination") and name != "tie":
         assert_alike(imported(path, None).simulate(outputs=list(known)), known)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from test_forecast import WEEKS, season, town
+from test_forecast import SERIES, WEEKS, season, town
 
 import kermack as km
 
@@ -53,7 +53,7 @@ def test_a_relative_score_is_a_geometric_mean_over_what_both_forecast():
         (hub([1, 2, 9, 4, 5]), r":5: Its value is below"),
         (pd.concat([hub([1] * 5)] * 2), "repeats"),
         (hub([1, 2, None, 4, 5]), "missing"),
-        (hub([1] * 5, "6"), "No forecast of 'f' has a datum"),
+        (hub([1] * 5, "7"), "No forecast of 'f' has a datum"),
         (pd.concat([hub([1] * 5), hub([1] * 5).assign(target="deaths")]), "--target"),
     ],
 )
@@ -95,6 +95,45 @@ def test_a_backtest_forecasts_each_round_from_its_own_vintage(tmp_path):
 def test_a_round_never_sees_its_own_week():
     data = season(2)
     scores = town().using(data).backtest(rounds="2024-03-09:2024-03-09", draws=100)
-    alone = km.score(town().using(data[:8]).forecast(draws=100), data, column="cases")
+    alone = km.score(town().using(data[:8]).forecast(draws=100), data, column="cases", kind="new")
     assert list(scores.to_pandas()["wis"][:4]) == list(alone.to_pandas()["wis"])
     assert "--vintages" in scores.warnings[-1]
+
+
+def test_a_location_that_lost_its_zero_is_still_scored():
+    assert km.score({"ours": hub([5] * 5, "6")}, truth(_06=3, _48=9)).models["ours"]["wis"] == 2
+
+
+def test_only_a_count_for_the_period_forecast_is_scored():
+    ours = pd.concat(
+        hub([70] * 5, date=f"{day:%F}").assign(horizon=i, reference_date="2024-01-13")
+        for i, day in enumerate(WEEKS[:4])
+    )
+    daily = pd.DataFrame({"date": pd.date_range("2023-12-31", "2024-02-03"), "n": 10})
+    with pytest.raises(km.KermackError, match="--kind"):
+        km.score(ours, daily, column="n")
+    with pytest.raises(km.KermackError, match="periods of 7, and the data count periods of 1"):
+        km.score(ours, daily, column="n", kind="new")
+    assert (
+        list(km.score(ours, daily, column="n", kind="new", weeks="mmwr").to_pandas()["wis"])
+        == [0] * 4
+    )
+    totals = daily.assign(n=daily["n"].cumsum())[6::7].drop(20)
+    scores = km.score(ours, totals, column="n", kind="cumulative")
+    assert list(scores.to_pandas()["wis"]) == [0, 0] and "2024-01-27 cover" in scores.warnings[-1]
+
+
+def test_days_totalled_by_week_backtest_as_weeks_do():
+    weekly = season(2).assign(cases=lambda frame: frame["cases"] // 7 * 7)
+    daily = pd.DataFrame(
+        {
+            "date": pd.date_range("2024-01-07", WEEKS[-1]),
+            "cases": np.repeat(weekly["cases"].to_numpy() // 7, 7),
+        }
+    )
+    source = SERIES | {"model": "infection", "noise": "negbin(k)", "weeks": "mmwr"}
+    by_day, by_week = (
+        town(observe={"cases": source}).using(data).backtest(rounds=["2024-03-09"], draws=100)
+        for data in (daily, weekly)
+    )
+    assert by_day.models == by_week.models

@@ -235,3 +235,16 @@ def test_euler_warns_of_a_long_step_and_refuses_a_negative_compartment():
 def test_faulty_intervention(intervention, words):
     with pytest.raises(km.KermackError, match=words):
         sir(interventions={"measure": intervention}).simulate()
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.3])
+def test_a_condition_on_time_is_passed_whatever_the_rounding(rate):
+    gated = model(["S -> R : k * S * (t > day)"], 40, S=1000, R=0, parameters={"k": rate, "day": 1})
+    for day in np.arange(1, 40, 0.25):
+        left = gated.set(day=day).simulate()["S"][-1]
+        assert left == pytest.approx(1000 * np.exp(-rate * (40 - day)), rel=1e-6)
+
+
+def test_a_condition_is_tested_after_the_pulse_of_its_instant():
+    measures = {"cull": {"move": {"I -> R": 0.9}}, "alarm": {"when": "I > 50", "add": {"R": 7}}}
+    assert model([], I=100, R=0, interventions=measures).simulate()["R"][-1] == pytest.approx(90)

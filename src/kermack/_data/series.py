@@ -9,7 +9,7 @@ import pandas as pd
 from kermack._data.periods import counted_cases, series_of
 from kermack._data.places import Reconciler, combined
 from kermack._data.records import Records, records_of
-from kermack._data.source import Reading, Series, Source, say, say_all
+from kermack._data.source import Reading, Series, Source, TooEarly, say, say_all
 from kermack._data.table import Table, read_table
 from kermack._errors import KermackError
 
@@ -62,8 +62,8 @@ def _known(records: Records, as_of: Any, name: str) -> Records:
         raise KermackError(f"The times in '{name}' are {kind}s. Give --as-of a {kind} too.")
     known = records.time <= as_of
     if not known.any():
-        raise KermackError(
-            f"'{name}' begins on {say(records.time.min())}, after {say(as_of)}. Choose a later --as-of."
+        raise TooEarly(
+            f"'{name}' begins on {say(records.time.min())}, after {say(as_of)}. Choose a later date."
         )
     return replace(
         records, time=records.time[known], value=records.value[known], row=records.row[known]

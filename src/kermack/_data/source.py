@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack._errors import KermackError
+
 KINDS = ("level", "new", "cumulative", "cases")
 
 # The options that pass unchanged from a model file or a command to a `Source`.
@@ -21,6 +23,10 @@ READING_OPTIONS = (
     "sheet",
     "encoding",
 )
+
+
+class TooEarly(KermackError):
+    """A series has no row as early as its `as_of`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -189,7 +189,9 @@ class _Block:
             due = frame.call(self.equations.watch, time + step * share, between).differs(0)
             high.set((searching & due).choose(share, high.get()))
             low.set((searching & ~due).choose(share, low.get()))
-        crossed, share = high.get() <= 1, high.get().min(1)
+        # Rounding can leave a lane just short of its root again and again, so then it goes past.
+        least = (self.stutters.get() > 0).choose(frame.instant / step, 0)
+        crossed, share = high.get() <= 1, high.get().max(least).min(1)
         with function.when(crossed.any()), function.count(0, layout.driving) as i:
             inside = stepping.interpolate(frame, i, step, share)
             frame.trial[i] = (share < 1).choose(inside, frame.trial[i])

@@ -17,6 +17,7 @@ from kermack._errors import KermackError, listing
 from kermack._facade.forecast import hub_table
 from kermack._facade.outlook import LEVELS, Fan, Options, Outlook, moment_of
 from kermack._facade.scores import Scores, gathered
+from kermack._facade.truth import rows_of, with_known_labels
 from kermack._inference.scoring import TASK, flat
 from kermack._language.validation import plain
 
@@ -75,20 +76,19 @@ def rounds_of(given: Any, known: Any) -> list[Any]:
 
 
 def _forecasts(
-    outlook: Outlook, rounds: Sequence[Any], vintages: dict[Any, Path] | None, options: Options
+    outlook: Outlook, rounds: dict[Any, Any], vintages: dict[Any, Path] | None, options: Options
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The model's forecasts and flat ones. Each round uses the rows before its date, from the
-    latest of the `vintages` that is not later."""
+    """The model's forecasts and flat ones. `rounds` has the last time that each may read, from
+    the latest of the `vintages` that is not later than the round."""
     fans: list[Fan] = []
     notes: dict[str, list[str]] = {}
-    for number, date in enumerate(rounds):
+    for number, (date, before) in enumerate(rounds.items()):
         _progress.report("Backtesting", number, len(rounds))
         own = outlook
         if vintages is not None:
             if not isinstance(date, np.datetime64) or date < min(vintages):
                 raise KermackError(f"No vintage is as early as {say(date)}. Choose later --rounds.")
             own = outlook.reading(vintages[max(known for known in vintages if known <= date)])
-        before = date - 1 if isinstance(date, np.datetime64) else date - 1e-6
         try:
             with _progress.listening(None):
                 found, warnings = own.fans(before, options, date)
@@ -108,14 +108,28 @@ def _forecasts(
     if vintages is None:
         warnings.append(
             "Each round took today's figures for its past as complete, which flatters a model "
-            "where figures are "
-            "revised. Pass the files as they stood with --vintages."
+            "where figures are revised. Pass the files as they stood with --vintages."
         )
     return (
         hub_table(fans),
         hub_table([_flat(fan) for fan in fans if np.isfinite(fan.past.value).any()]),
         warnings,
     )
+
+
+def _before(date: Any, calendars: Sequence[Any]) -> Any:
+    """The end of the last whole period before a round, so that it sees nothing of horizon 0."""
+    dated = calendars[0].dtype.kind == "M"
+    if isinstance(date, np.datetime64) != dated:
+        raise KermackError(
+            f"The times of the data are like {say(calendars[0][0])}. Write --rounds so too."
+        )
+    ends = []
+    for time in calendars:
+        spacing = Spacing(time)
+        back = spacing.times(spacing.ticks(np.array([date])) - spacing.gap)
+        ends.append(np.append(time[time < date], back).max())
+    return min(ends)
 
 
 def _flat(fan: Fan) -> Fan:
@@ -134,14 +148,16 @@ def scored_backtest(
     path = outlook.document.path
     name = path.stem if path else "model"
     tables, base, warnings = gathered(others, baseline, [name, FLAT])
-    truth = {
-        (target, place): series
+    observed = [
+        (target, place, series, outlook.observations[own].table.kind)
         for location in outlook.locations
-        for _, _, place, target, series in outlook.series(location, outlook.readings(location))
-    }
+        for own, _, place, target, series in outlook.series(location, outlook.readings(location))
+    ]
+    truth = pd.concat([rows_of(*own) for own in observed])
+    calendars = [series.time for _, _, series, _ in observed]
     files = None if vintages is None else vintages_in(vintages)
     outlook.provisional = False  # these are today's figures; a vintage gets an outlook of its own
-    times = np.unique(np.concatenate([series.time for series in truth.values()]))
+    times = np.unique(np.concatenate(calendars))
     if rounds is not None:
         dates = rounds_of(rounds, sorted(files) if files else times)
     elif files or tables:
@@ -149,12 +165,16 @@ def scored_backtest(
         dates = sorted(files or set(map(moment_of, theirs)))
     else:
         raise KermackError("Say which rounds to forecast, with --rounds FIRST:LAST or --vintages.")
-    made, plain_ones, notes = _forecasts(outlook, dates, files, options)
+    made, plain_ones, notes = _forecasts(
+        outlook, {date: _before(date, calendars) for date in dates}, files, options
+    )
     # The others are judged on the same tasks as the model.
     tasks = made[TASK].drop_duplicates()
     for other, rows in tables.items():
         tables[other] = (
-            rows.merge(tasks) if rows["reference_date"].dtype.kind == times.dtype.kind else rows[:0]
+            with_known_labels(rows, truth).merge(tasks)
+            if rows["reference_date"].dtype.kind == times.dtype.kind
+            else rows[:0]
         )
         if not len(tables[other]):
             raise KermackError(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kermack._data.source import say
+from kermack._facade.locations import EVERYWHERE
 from kermack._facade.outlook import LEVELS, Fan
 from kermack._facade.result import Result
 from kermack._report.words import Listing, between, number
@@ -57,7 +58,10 @@ class Forecast(Result):
             len({getattr(f, key) for f in self._fans}) for key in ("location", "target")
         )
         titles = [
-            ": ".join([fan.location] * (places > 1) + [fan.target] * (targets > 1 or places == 1))
+            ": ".join(
+                [fan.location] * (fan.location != EVERYWHERE)
+                + [fan.target] * (targets > 1 or places == 1)
+            )
             for fan in self._fans
         ]
         series = [
@@ -96,7 +100,7 @@ class Forecast(Result):
                     ranges = between(at[0.25], at[0.75]), between(at[0.025], at[0.975])
                     rows.append([fan.location, say(time), at[0.5], *ranges])
             header = ["Location", "Period ends", "Median", "50% interval", "95% interval"]
-            first = int(len({row[0] for row in rows}) == 1)
+            first = int({row[0] for row in rows} == {EVERYWHERE})
             listings.append(
                 Listing(
                     f"Forecast of {target}",

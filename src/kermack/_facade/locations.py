@@ -23,7 +23,8 @@ def locations_of(
     settings, description = dynamics.tables.forecast, dynamics.description
     with dynamics.document.at("forecast", "per_location"):
         names = [description.parameter(name).name for name in settings.per_location]
-        if not settings.location and (chosen or names or table is not None):
+        by_level = any(observation.axes for observation in dynamics.observations.all.values())
+        if not settings.location and ((chosen and not by_level) or names or table is not None):
             raise KermackError(
                 'Name the data\'s column of locations, as in [forecast] location = "state".'
             )

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kermack._data.periods import Spacing
-from kermack._data.source import Reading, Series, say
+from kermack._data.source import Reading, Series, TooEarly, say
 from kermack._engine.cluster import spread
 from kermack._errors import KermackError, listing, shorten, suggest
 from kermack._facade.arguments import whole
 from kermack._facade.locations import locations_of
 from kermack._inference.projection import Projection, project
 from kermack._language.description import Description
-from kermack._language.drift import check_movable, drifting, shared_until, stamp_of
+from kermack._language.drift import check_movable, drifting, lead_in, shared_until, stamp_of
 from kermack._language.graph import Array
 from kermack._language.observations import reading_of
 from kermack._language.timeline import as_date
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 _MOST_DRAWS = 200_000
+_FEWEST_VALUES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +95,18 @@ class Outlook:
         if self.table.window:
             check_movable(self.dynamics)
         self.locations = locations_of(self.dynamics, chosen, table, model._settings)
+        self._chosen = [str(label) for label in np.atleast_1d(chosen or [])]
+        names = (name for own in self.observations.values() for name in own.names)
+        levels = [name.partition("[")[2][:-1] for name in names]
+        for label in self._chosen if not self.table.location else ():
+            if label not in levels:
+                raise KermackError(
+                    f"There is no location '{label}'. {suggest(label, filter(None, levels), 'locations')}"
+                )
 
     def reading(self, data: Any) -> "Outlook":
         """The same locations, with other data."""
-        chosen = list(self.locations) if self.table.location else None
-        return Outlook(self.model.using(data), chosen, self._parameters)
+        return Outlook(self.model.using(data), self._chosen, self._parameters)
 
     def _at(self, location: str, as_of: Any) -> Description:
         where = {self.table.location: location} if self.table.location else {}
@@ -118,7 +126,8 @@ class Outlook:
             for labels, series in readings[name].groups.items():
                 element = observation.names.index(f"{name}[{','.join(labels)}]") if labels else 0
                 if labels and not self.table.location:
-                    yield name, element, ",".join(labels), target, series
+                    if not self._chosen or ",".join(labels) in self._chosen:
+                        yield name, element, ",".join(labels), target, series
                 else:
                     yield (
                         name,
@@ -135,13 +144,44 @@ class Outlook:
         ends += [] if self.table.window else [self.timeline.duration]
         return stamp_of(self.timeline, min(ends)) if ends else None
 
+    def _known(self, as_of: Any) -> tuple[dict[str, dict[str, Reading]], list[str]]:
+        """The readings of each location that has begun to report, and a warning of any others."""
+        known = {}
+        for location in self.locations:
+            try:
+                readings = self.readings(location, as_of)
+            except TooEarly:
+                if len(self.locations) == 1:
+                    raise
+                continue
+            counts = (
+                sum(np.isfinite(s.value).sum() for s in own.groups.values())
+                for own in readings.values()
+            )
+            if min(counts) >= _FEWEST_VALUES:
+                known[location] = readings
+        if not known:
+            raise KermackError(
+                f"A forecast needs {_FEWEST_VALUES} values of each series. Choose a later date, "
+                f"or check the data."
+            )
+        late = [location for location in self.locations if location not in known]
+        return known, [
+            f"{listing(late)}: under {_FEWEST_VALUES} values so far, and so no forecast."
+        ] * bool(late)
+
     def fans(
         self, as_of: Any, options: Options, reference: Any = None
     ) -> tuple[list[Fan], list[str]]:
         """`reference` is the earliest that the first period may end: `as_of` by default."""
         periods, draws, seed, threads = options.checked()
         limit = self._limit() if as_of is None else as_of
-        known = {location: self.readings(location, limit) for location in self.locations}
+        known, general = self._known(limit)
+        if self.table.complete and as_of is not None and reference is None:
+            general.append(
+                "The last rows are taken as incomplete, as [forecast] 'complete' says. If the file holds "
+                "figures that were revised after --as-of, that makes the forecast too high."
+            )
         earliest = as_of if reference is None else reference
         ends = {
             name: _coming(
@@ -174,7 +214,7 @@ class Outlook:
             for note in dict.fromkeys(notes):
                 warnings.setdefault(note, []).append(location)
         everywhere = len(known) == 1
-        return fans, [
+        return fans, general + [
             note if everywhere else f"{listing(places)}: {note}"
             for note, places in warnings.items()
         ]
@@ -190,11 +230,8 @@ class Outlook:
         if self.table.window:
             stamps = np.concatenate([series.since[~np.isnan(series.value)] for series in past])
             since = self.timeline.times_of(stamps)
-            if not len(since):
-                raise KermackError(
-                    f"'{location}' has no value to fit. Leave it out with --location."
-                )
             start = float(since[since > since.max() - self.table.window + 1e-9].min())
+            start -= lead_in(self.dynamics)
         if min(own[0] for own in times.values()) <= start:
             raise self.document.error(
                 ("time",), "The data end before the run starts. Start it earlier."
@@ -216,9 +253,7 @@ def _coming(all_series: Sequence[Series], earliest: Any, count: int, name: str) 
     longest = max(all_series, key=lambda series: len(series.time))
     valued = [series.time[~np.isnan(series.value)][-1:] for series in all_series]
     if len(longest.time) < 3 or not len(lasts := np.concatenate(valued)):
-        raise KermackError(
-            f"'{name}' has under 3 values. Choose a later --as-of, or check the data."
-        )
+        raise KermackError(f"'{name}' has under 3 values. Choose a later date, or check the data.")
     # The last period may have been cut short, so the one before it sets the calendar.
     spacing = Spacing(longest.time[:-1])
     anchor = spacing.ticks(longest.time[-2:-1])[0]

@@ -77,8 +77,13 @@ def _of_model(model: Model, dated: bool) -> tuple[Array, list[str]]:
         raise model._description.document.error(
             (), f"{reason} Give the interval as MEAN,SD."
         ) from None
-    note = "Infection passes between populations, so Rt is for the whole cycle, from host to host."
-    return interval, [note] * reproduction.invasion.infection.alternating
+    cycle = "Infection passes between populations, so Rt is for the whole cycle, from host to host."
+    unit = model._description.timeline.unit
+    scale = (
+        f"The times are numbers, and are taken to be in {unit}s, as the model's are. If they are "
+        "not, Rt is wrong: give dates, or the serial interval in their own unit."
+    )
+    return interval, [cycle] * reproduction.invasion.infection.alternating + [scale] * (not dated)
 
 
 def _of_table(origin: Any) -> tuple[Array, list[str]]:
@@ -161,7 +166,13 @@ class Rt(Result):
 
         return outlook_figures.rt(self._cases._series, self._posteriors)
 
-    def _serial_interval(self) -> dict[str, Any]:
+    @property
+    def window(self) -> int:
+        return self._posteriors.window
+
+    @property
+    def serial_interval(self) -> dict[str, Any]:
+        """Its `mean`, `sd` and `shares` by lag."""
         lags = np.arange(len(self._interval))
         mean = float(self._interval @ lags)
         sd = math.sqrt(self._interval @ (lags - mean) ** 2)
@@ -171,8 +182,8 @@ class Rt(Result):
         return {
             "time": self.time.astype(str) if self.time.dtype.kind == "M" else self.time,
             **{key: getattr(self, key) for key in _COLUMNS},
-            "window": self._posteriors.window,
-            "serial_interval": self._serial_interval(),
+            "window": self.window,
+            "serial_interval": self.serial_interval,
         }
 
     def _listings(self) -> list[Listing]:
@@ -186,7 +197,7 @@ class Rt(Result):
             ]
             for time, row in zip(self.time[-10:], latest.itertuples(), strict=True)
         ]
-        interval, unit = self._serial_interval(), "days" if self.time.dtype.kind == "M" else "steps"
+        interval, unit = self.serial_interval, self._posteriors.unit
         note = (
             f"The last {len(rows)} of {len(self.time):,} windows of {self._posteriors.window} {unit}. "
             f"The serial interval has a mean of {interval['mean']:.3g} {unit}."

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from kermack._data.hub import read_forecasts
-from kermack._data.source import Series
 from kermack._errors import KermackError, listing
 from kermack._facade.data import origin_of
 from kermack._facade.forecast import Forecast
 from kermack._facade.result import Result
-from kermack._facade.truth import Truth, read_truth
+from kermack._facade.truth import matched, read_truth, with_known_labels
 from kermack._inference.scoring import TASK, grouped, scored, summary
 from kermack._report.words import Listing, number, percent
 
@@ -63,7 +62,10 @@ def gathered(
                 raise KermackError(f"The baseline '{name}' holds several models. Give one.")
             for model, rows in frame.groupby("model_id") if several else [(name, frame)]:
                 parts.setdefault(model, []).append(rows.drop(columns="model_id", errors="ignore"))
-    tables = {name: pd.concat(frames).drop_duplicates() for name, frames in parts.items()}
+    tables = {
+        name: pd.concat(frames, ignore_index=True).drop_duplicates()
+        for name, frames in parts.items()
+    }
     for name, rows in tables.items():
         if name in taken or rows.duplicated([*TASK, "output_type_id"]).any():
             raise KermackError(
@@ -88,21 +90,12 @@ def _files(forecast: Any) -> list[Any]:
     found = sorted(path for path in origin.iterdir() if path.suffix in (".csv", ".parquet"))
     if not found:
         raise KermackError(f"'{origin}' holds no .csv or .parquet file. Name one model's folder.")
-    return found
-
-
-def _observed(truth: Truth) -> pd.DataFrame:
-    def rows(target: str, location: str, series: Series) -> pd.DataFrame:
-        return pd.DataFrame(
-            {
-                "target": target,
-                "location": location,
-                "target_end_date": series.time,
-                "observed": series.value,
-            }
+    teams = sorted({_name(path, "") for path in found if _name(path, "") != path.stem})
+    if len(teams) > 1:
+        raise KermackError(
+            f"'{origin}' holds the files of {listing(teams, 4)}. Name the files, or one model's folder."
         )
-
-    return pd.concat([rows(*key, series) for key, series in truth.items()]).dropna()
+    return found
 
 
 class Scores(Result):
@@ -111,32 +104,19 @@ class Scores(Result):
     _charted = True
 
     def __init__(
-        self, tables: Tables, baseline: str | None, truth: Truth, warnings: list[str]
+        self, tables: Tables, baseline: str | None, truth: pd.DataFrame, warnings: list[str]
     ) -> None:
         self._baseline, self._warnings = baseline, list(warnings)
         self._made: pd.DataFrame | None = None  # the forecasts of a backtest
         self._tasks: Tables = {}
-        observed, keys = _observed(truth), ["target", "location", "target_end_date"]
         levels = set()
         for name, rows in tables.items():
-            alike = rows["target_end_date"].dtype.kind == observed["target_end_date"].dtype.kind
-            matched = rows.merge(observed, on=keys) if alike else rows[:0]
-            if not len(matched):
-                raise KermackError(
-                    f"No forecast of '{name}' has a datum yet. It is for "
-                    f"{listing(rows['target'].unique(), 3)} "
-                    f"in {listing(rows['location'].unique(), 4)} from "
-                    f"{str(rows['target_end_date'].min())[:10]}. "
-                    "Check the data's dates and locations, or pass later data."
-                )
-            self._tasks[name] = scored(matched)
+            found, notes = matched(name, with_known_labels(rows, truth), truth)
+            self._tasks[name] = scored(found)
+            self._warnings += [note for note in notes if note not in self._warnings]
             levels |= set(
-                matched.sort_values("output_type_id").groupby(TASK)["output_type_id"].agg(tuple)
+                found.sort_values("output_type_id").groupby(TASK)["output_type_id"].agg(tuple)
             )
-            if left := len(rows.drop_duplicates(TASK)) - len(self._tasks[name]):
-                self._warnings.append(
-                    f"{left:,} forecasts of '{name}' have no datum, and are not scored."
-                )
         if len(levels) > 1:
             self._warnings.append(
                 "The forecasts differ in their quantile levels, so their scores do not compare exactly."

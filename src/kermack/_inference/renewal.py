@@ -28,6 +28,10 @@ class Posteriors:
     window: int
     warnings: list[str]
 
+    @property
+    def unit(self) -> str:
+        return "days" if self.time.dtype.kind == "M" else "units of time"
+
     def quantile(self, share: float) -> Array:
         return special.gammaincinv(self.shape, share) / self.rate
 
@@ -95,7 +99,7 @@ def _cautions(
     blind = starts <= np.searchsorted(np.cumsum(interval), 0.95) - 1
     if cases[0] >= 5 and blind.any():
         found.append(
-            f"The series begins with {cases[0]:,.0f} cases a day. If there were cases before it, "
+            f"The series begins with {cases[0]:,.0f} cases. If there were cases before it, "
             f"Rt is too high until {say(time[blind][-1])}."
         )
     if period > 1:

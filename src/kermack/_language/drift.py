@@ -10,6 +10,7 @@ import numpy as np
 from kermack._data.source import Reading
 from kermack._errors import KermackError, suggest
 from kermack._language.dynamics import Dynamics
+from kermack._language.evaluate import evaluate
 from kermack._language.infection import find_infection
 from kermack._language.observations import Observation
 from kermack._language.routes import parse_route
@@ -52,10 +53,12 @@ def drifting(
     for name, observation in dynamics.observations.all.items():
         if shared_until(dynamics) is not None:
             tables["observe"][name]["until"] = end - start
-        if start and (
-            observation.table.first is None or timeline.time_of(observation.table.first) <= start
+        fitted_from = lead_in(dynamics) + period / 1000
+        first = observation.table.first
+        if dynamics.tables.forecast.window and (
+            first is None or timeline.time_of(first) <= start + fitted_from
         ):
-            tables["observe"][name]["from"] = period / 1000
+            tables["observe"][name]["from"] = fitted_from
         if shares := dynamics.tables.forecast.complete * provisional:
             factors = _completeness(dynamics, observation, readings[name], shares, start)
             tables["observe"][name]["model"] = f"({observation.table.model}){factors}"
@@ -64,6 +67,16 @@ def drifting(
             noise, parameters[scale] = _as_normal(dynamics, observation, readings[name], scale)
             tables["observe"][name]["noise"] = noise
     return {key: table for key, table in tables.items() if key not in ("scenarios", "sweeps")}
+
+
+def lead_in(dynamics: Dynamics) -> float:
+    """The whole days before a window in which nearly all of its delayed reports began."""
+    given, longest = dynamics.description.values | dynamics.registry.inputs, 0.0
+    for delay in (observation.delay for observation in dynamics.observations.all.values()):
+        shares = np.cumsum(evaluate([delay.weights], given)[0])
+        longest = max(longest, float(delay.lags[np.searchsorted(shares, 0.99 * shares[-1])]))
+    day = dynamics.description.timeline.day
+    return math.ceil(longest / day - 1e-9) * day
 
 
 def shared_until(dynamics: Dynamics) -> Any:

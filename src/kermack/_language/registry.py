@@ -14,8 +14,8 @@ class Turn(IntEnum):
     """The order of events at one instant."""
 
     SCHEDULE = 0
-    COMPARISON = 1
-    PULSE = 2
+    PULSE = 1
+    COMPARISON = 2
     TRIGGER = 3
     EMPTYING = 4
 

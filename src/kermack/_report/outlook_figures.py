@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from kermack._data.source import Series
+from kermack._data.source import Series, say
 from kermack._inference.renewal import Posteriors
 from kermack._language.graph import Array
 from kermack._report import style
@@ -19,7 +19,10 @@ _BANDS = {"95%": (0.025, 0.975, 0.16), "80%": (0.1, 0.9, 0.22), "50%": (0.25, 0.
 
 
 def rt(cases: Series, posteriors: Posteriors) -> Figure:
-    titles = ["Cases", f"Rt, by the last day of each window of {posteriors.window}"]
+    titles = [
+        f"Cases, {say(cases.time[0])} to {say(cases.time[-1])}",
+        f"Rt over the last {posteriors.window} {posteriors.unit}",
+    ]
     with style.panels(titles, 2.3, 1) as (figure, (above, below)):
         below.sharex(above)
         above.plot(style.over_series(above, cases.time), cases.value, ".-", color=INK, ms=3, lw=0.6)

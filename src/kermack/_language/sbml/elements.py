@@ -12,6 +12,7 @@ from kermack._language.sbml.trees import (
     ONE,
     ZERO,
     Inexpressible,
+    bounded,
     call,
     chain,
     minus,
@@ -78,6 +79,16 @@ class Elements:
             self.levels[dim][i] if dim in self.levels else str(i + 1) for dim, i in at.items()
         ]
         return f"{stem}[{','.join(labels)}]" if labels else stem
+
+    def spelt_out(self, tree: Tree, in_branch: bool = False) -> Tree:
+        """libroadrunner cannot compile a rule that it first meets in a branch, so there it is repeated."""
+        if in_branch and tree.kind == "name" and tree.text in self.rules:
+            try:
+                return bounded(self.spelt_out(self.rules[tree.text], True))
+            except Inexpressible:
+                return tree
+        in_branch |= tree.kind == "call" and tree.text == "if"
+        return tree._replace(parts=tuple(self.spelt_out(part, in_branch) for part in tree.parts))
 
     def term(self, node: Node, at: At) -> Term:
         key = node, tuple(at[dim] for dim in node.dims)
@@ -190,8 +201,8 @@ class Elements:
         truths = all(isinstance(term, Tree) and _is_truth(term) for term in terms)
         if truths and op in ("*", "min", "max"):
             return chain("or" if op == "max" else "and", [tree_of(term) for term in terms])
-        if op == "!=" and last == 0 and _is_truth(tree_of(first)):
-            return first
+        if op in ("!=", "==") and last in (0, 1) and _is_truth(tree_of(first)):
+            return first if (op == "!=") == (last == 0) else call("not", tree_of(first))
         parts = [as_number(term) for term in terms]
         match op:
             case "+" | "-" | "*" | "/" | "<" | "<=" | "==" | "!=":

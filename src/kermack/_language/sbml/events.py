@@ -49,24 +49,58 @@ def happenings(quantities: Quantities) -> list[Happening]:
             if event.getNumEventAssignments():
                 found.append(_happening(quantities, own, event))
     for first, second in combinations(found, 2):
-        together = (
-            first.time == second.time < NEVER if first.start else first.trigger == second.trigger
-        )
-        if together and (
-            _touches(quantities, first, second) or _touches(quantities, second, first)
-        ):
-            order = (
-                f"the order of the events '{first.name}' and '{second.name}', which come together,"
-            )
+        clash = _touches(quantities, first, second) or _touches(quantities, second, first)
+        if clash and _may_coincide(quantities, first, second, found):
+            order = f"the order of the events '{first.name}' and '{second.name}', which can come together,"
             raise refusal(quantities.path, second.element, order)
     return found
 
 
 def _touches(quantities: Quantities, first: Happening, second: Happening) -> bool:
-    read = {own for value in second.values.values() for own in quantities.roots(value)}
+    """Whether the first can change what the second does, undo it, or cancel it."""
+    cancellable = second.element.getLevel() > 2 and not second.element.getTrigger().getPersistent()
+    formulas = [*second.values.values(), *[second.trigger] * cancellable]
+    read = {own for formula in formulas for own in quantities.roots(formula)}
     return any(
         own in read or second.values.get(own, value) != value for own, value in first.values.items()
     )
+
+
+def _may_coincide(
+    quantities: Quantities, first: Happening, second: Happening, found: list[Happening]
+) -> bool:
+    """At one time, at the start, at one threshold, or set off by the jump of a third."""
+    if first.start and second.start:
+        return first.time == second.time < NEVER
+    pair = first, second
+    jumped = {target for third in found if third not in pair for target in third.values}
+    for part in operands(first.trigger, "and"):
+        opposite = part._replace(parts=part.parts[::-1])
+        if (
+            part.text == "<"
+            and opposite in operands(second.trigger, "and")
+            and not quantities.roots(part) & jumped
+        ):
+            return False
+    if all(own.time == 0 or (not own.start and quantities.value(own.trigger)) for own in pair):
+        return True
+    watched = [quantities.roots(own.trigger) for own in pair]
+    if any(
+        all(roots & set(third.values) for roots in watched) for third in found if third not in pair
+    ):
+        return True
+    return bool(_thresholds(quantities, first.trigger) & _thresholds(quantities, second.trigger))
+
+
+def _thresholds(quantities: Quantities, tree: Tree) -> set[tuple[object, ...]]:
+    """Each comparison as what it watches and the constant that it passes, in either direction."""
+    if tree.kind == "name" and tree.text in quantities.rules:
+        return _thresholds(quantities, quantities.rules[tree.text])
+    found = {own for part in tree.parts for own in _thresholds(quantities, part)}
+    if tree.text[:1] in ("<", ">", "=") and (watched := quantities.moving(tree)):
+        fixed = [quantities.value(part) for part in tree.parts if not quantities.moving(part)]
+        found.add((frozenset(watched), *fixed))
+    return found
 
 
 def _happening(quantities: Quantities, own: str, event: Any) -> Happening:
@@ -91,8 +125,14 @@ def _happening(quantities: Quantities, own: str, event: Any) -> Happening:
         ending = len(operands(trigger, "and")) > 1 or trigger.text == "=="
         cancellable = event.getLevel() > 2 and not event.getTrigger().getPersistent() and ending
         early = event.getUseValuesFromTriggerTime() and not all(fixed.values())
-        if not start or quantities.moving(delay) or cancellable or early:
-            raise Inexpressible("a delay")
+        faults = {
+            "a delay after a condition rather than a time": not start,
+            "a delay that changes during the run": quantities.moving(delay),
+            "a delay during which it can be cancelled": cancellable,
+            "a delay and values taken from the run before it": early,
+        }
+        for fault in filter(faults.__getitem__, faults):
+            raise Inexpressible(fault)
     if not start:
         if quantities.value(trigger) and not armed:
             raise Inexpressible("a trigger that holds from the start and must first be false")

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,17 @@ from kermack._language.channels import limited_channels
 from kermack._language.dynamics import Dynamics
 from kermack._language.evaluate import evaluate, evaluate_all
 from kermack._language.graph import (
+    ONE,
     TIME,
     ZERO,
     Dim,
     Dims,
     Node,
-    greatest,
+    apply,
+    at_most,
+    index,
     leaf,
+    less,
     lift,
     shape_of,
     size_of,
@@ -33,6 +39,7 @@ from kermack._language.syntax import Tree
 from kermack._language.system import End, Event
 
 MOST_REACTIONS = 50_000
+_MOST_SWITCHES = 200
 _MOST_WRITTEN_OUT = 2000  # firings of one schedule; a longer one is a single event that counts them
 
 
@@ -91,11 +98,12 @@ class _Writer:
                 self._events(event, len(self.system.events) - turn)
         for own, rule in self.elements.rules.items():
             self._parameter(own, None)
-            self._filled(self.model.createAssignmentRule(), Variable=own, Math=formula(rule))
+            self._filled(self.model.createAssignmentRule(), Variable=own, Math=rule)
 
     def _filled(self, element: Any, **values: Any) -> Any:
         for key, value in values.items():
-            getattr(element, f"set{key}")(value)
+            given = formula(self.elements.spelt_out(value)) if key == "Math" else value
+            getattr(element, f"set{key}")(given)
         if "Id" in values and self.elements.titles.get(values["Id"], values["Id"]) != values["Id"]:
             element.setName(self.elements.titles[values["Id"]])
         return element
@@ -149,7 +157,7 @@ class _Writer:
                     self._filled(
                         self.model.createInitialAssignment(),
                         Symbol=symbol,
-                        Math=formula(start),
+                        Math=start,
                     )
         for own, node in nodes:
             for at in _places(node.dims) if own != "N" else ():
@@ -198,9 +206,11 @@ class _Writer:
                 ):
                     if end:
                         self._filled(create(), Species=end, Stoichiometry=1, Constant=True)
-                for other in sorted(names_in(rate) & everyone - {source, target}):
+                for other in sorted(
+                    names_in(self.elements.spelt_out(rate)) & everyone - {source, target}
+                ):
                     reaction.createModifier().setSpecies(other)
-                reaction.createKineticLaw().setMath(formula(rate))
+                self._filled(reaction.createKineticLaw(), Math=rate)
 
     def _event(self, title: str, trigger: Tree, values: dict[str, Tree], priority: int) -> None:
         event = self._filled(
@@ -208,12 +218,10 @@ class _Writer:
             Id=self.elements.identifier(title),
             UseValuesFromTriggerTime=False,
         )
-        self._filled(
-            event.createTrigger(), InitialValue=False, Persistent=False, Math=formula(trigger)
-        )
-        event.createPriority().setMath(formula(number(priority)))
+        self._filled(event.createTrigger(), InitialValue=False, Persistent=True, Math=trigger)
+        self._filled(event.createPriority(), Math=number(priority))
         for own, value in values.items():
-            self._filled(event.createEventAssignment(), Variable=own, Math=formula(value))
+            self._filled(event.createEventAssignment(), Variable=own, Math=value)
 
     def _values(self, updates: list[tuple[Node, Node]]) -> dict[str, Tree]:
         pairs = zip(updates, self.dynamics.unlock([value for _, value in updates]), strict=True)
@@ -246,13 +254,43 @@ class _Writer:
                     priority,
                 )
             return
-        (due,) = self.dynamics.unlock([greatest(event.due)])
-        trigger = (
-            chain(">=", [CLOCK, self._tree(event.time, {})])
-            if event.time
-            else as_truth(self.elements.term(due, {}))
+        if event.time:
+            trigger = chain(">=", [CLOCK, self._tree(event.time, {})])
+            self._event(title, trigger, self._values(list(event.updates)), priority)
+        else:
+            self._switches(title, event, priority)
+
+    def _switches(self, title: str, event: Event, priority: int) -> None:
+        """A condition is two events in each level, one to switch on and one off. Schedules go first."""
+        on, jumps = event.updates[0][0], [new for old, new in event.updates if old.op == "state"]
+        joined = (
+            getattr(n.data, "dim", n.data)
+            for n in walk(jumps, [event.due])
+            if n.args and n is not event.due
         )
-        self._event(title, trigger, self._values(list(event.updates)), priority)
+        if size_of(on.dims) > _MOST_SWITCHES or not set(on.dims).isdisjoint(joined):
+            raise self.dynamics.document.error(
+                event.key,
+                f"SBML cannot hold a condition that switches each level by itself, if there are over "
+                f"{_MOST_SWITCHES} or its pulse joins them. Use one switch, with sum().",
+            )
+        waiting = [at_most(own.time, TIME) for own in self.system.events if own.time]
+        for at, was in itertools.product(_places(on.dims), (0, 1)):
+            here = reduce(mul, (apply("==", index(dim), i) for dim, i in at.items()), ONE)
+            (due,) = self.dynamics.unlock(substitute([event.due], {on: lift(was)}))
+            needs = [
+                less(0.5, on) if was else less(on, 0.5),
+                due,
+                *(apply("==", w, 0) for w in waiting),
+            ]
+            values = substitute([new for _, new in event.updates], {event.due: here})
+            updates = [(old, new) for (old, _), new in zip(event.updates, values, strict=True)]
+            self._event(
+                self.elements.titled(f"{title}_{'off' if was else 'on'}", at),
+                chain("and", [as_truth(self.elements.term(need, at)) for need in needs]),
+                self._values(updates[:1] if was else updates),
+                priority,
+            )
 
     def _firings(self, event: Event) -> list[float] | None:
         """The value of a schedule's counter at each of its times, unless they go on and on."""
