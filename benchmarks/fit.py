@@ -178,4 +178,6 @@ def main():
         [ours, peer("diffrax, jacfwd", diffrax_path, 5), peer("CasADi, CVODES", casadi_path, 5)],
         3,
     )
-    race("The same", "a fit", [ours, peer("SciPy solve_ivp", scipy_path, 500)], 1, warm=False)
+    # One SciPy fit takes a minute, so many of ours make the round a fairer sample of the machine.
+    many = Contender("Kermack", lambda: [ours.run() for _ in range(50)], 50, ours.note)
+    race("The same", "a fit", [many, peer("SciPy solve_ivp", scipy_path, 500)], 3, warm=False)

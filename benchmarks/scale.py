@@ -92,10 +92,21 @@ def main():
                 Contender(f"{regions} regions", lambda m=model: m.simulate(outputs="I"), note=note)
             )
         race("16 ages by region; the target is 12x at most", "a run", contenders, 3)
-        for title, force in ("apart", "I / N"), ("joined", "M @ (I / N)"):
+        joined = "M @ (I / N)"
+        for title, force, starts in (
+            ("apart", "I / N", 8),
+            ("joined", joined, 8),
+            ("joined", joined, 1),
+        ):
             models = {n: by_region(n, folder, force) for n in (40, 400)}
-            fits = [Contender(f"{n} regions", partial(m.fit, threads=1)) for n, m in models.items()]
+            fits = [
+                Contender(f"{n} regions", partial(m.fit, starts=starts, threads=1))
+                for n, m in models.items()
+            ]
             race(
-                f"A parameter for each region, {title}; the square would be 100x", "a fit", fits, 1
+                f"A parameter for each region, {title}, starts={starts}; the square is 100x",
+                "a fit",
+                fits,
+                1,
             )
         del os.environ["KERMACK_CACHE"]
