@@ -92,7 +92,7 @@ def test_draws_give_means_beside_their_spread(command, write):
 @pytest.mark.parametrize("name", catalogue.titles())
 def test_every_catalogue_model_runs_and_fits_the_schema(name, command, tmp_path):
     path = command("new", name, "--out", tmp_path / "m.toml", "--json").json["file"]
-    weeks = "".join(f"2024-10-{day},US,9\n" for day in (12, 19, 26))
+    weeks = "".join(f"2024-10-{day},US,9\n2024-10-{day},06,1\n" for day in (12, 19, 26))
     (tmp_path / "target-hospital-admissions.csv").write_text(f"date,location,value\n{weeks}")
     assert command("check", path, "--json").json["infected"]
     assert command("simulate", path, "--json").json["summary"]["peak"]

@@ -1,5 +1,6 @@
 """Everything that can be verified of a model without running it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from kermack._analysis.slips import standing_cautions
 from kermack._engine.diagnosis import check_start
 from kermack._facade.model import Model
+from kermack._language.drift import check_movable
 from kermack._language.infection import find_infection
+from kermack._language.observations import source_for
 from kermack._language.printing import equations, notes
 from kermack._language.scenarios import Scenario
 
@@ -16,12 +19,8 @@ def check(model: Model) -> dict[str, Any]:
     dynamics, description = model._dynamics, model._description
     check_start(dynamics)
     warnings = standing_cautions(dynamics)
-    for name in dynamics.observations.all:
-        warnings += dynamics.observations.rows(name).warnings
-    if model._can_fit:
-        from kermack._inference.objective import Objective
-
-        warnings += Objective(dynamics).warnings
+    forecast = description.tables.forecast
+    warnings += (_of_forecast if forecast.window or forecast.location else _of_fit)(model)
     for name in description.tables.scenarios:
         scenario = Scenario(description, name)
         with scenario.named():
@@ -38,3 +37,29 @@ def check(model: Model) -> dict[str, Any]:
         "free": [str(name) for names in free for name in names],
         "warnings": list(dict.fromkeys(warnings)),
     }
+
+
+def _of_fit(model: Model) -> list[str]:
+    observations = model._dynamics.observations
+    warnings = [
+        warning for name in observations.all for warning in observations.rows(name).warnings
+    ]
+    if model._can_fit:
+        from kermack._inference.objective import Objective
+
+        warnings += Objective(model._dynamics).warnings
+    return warnings
+
+
+def _of_forecast(model: Model) -> list[str]:
+    """Its run follows the data, one location at a time, so they need only be readable."""
+    description, warnings = model._description, list[str]()
+    forecast = description.tables.forecast
+    if forecast.window:
+        check_movable(model._dynamics)
+    for name, observation in model._dynamics.observations.all.items():
+        with description.document.at("observe", name):
+            source = source_for(description, observation)
+            by = (*source.by, *filter(None, [forecast.location]))
+            warnings += description.files.series(replace(source, by=by)).warnings
+    return warnings
