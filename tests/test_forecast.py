@@ -57,6 +57,25 @@ def test_a_drifting_level_matches_the_gaussian_closed_form():
     assert_allclose(known.cdf(np.log(found["value"])), found["output_type_id"], atol=0.012)
 
 
+def test_a_parameter_that_only_the_future_uses_keeps_its_prior():
+    jump = {"value": 1, "fit": [1e-4, 1e4], "prior": "lognormal(0.5, 1)"}
+    found = (
+        model(
+            {"arrivals": "-> X : 1000 * if(t > 6, jump, 1)"},
+            6,
+            X=0,
+            parameters={"jump": jump},
+            observe={"n": SERIES | {"model": "arrivals", "noise": "lognormal(0.01)"}},
+            forecast={"drift": "arrivals", "volatility": [0.001]},
+        )
+        .using(pd.DataFrame({"date": range(1, 7), "cases": 1000}))
+        .forecast(draws=8000)
+        .to_pandas()
+    )
+    shares = stats.norm(0.5, 1).cdf(np.log(found["value"] / 1000))
+    assert_allclose(shares, found["output_type_id"], atol=0.02)
+
+
 def test_intervals_hold_what_comes_next():
     inside = []
     for seed in range(24):

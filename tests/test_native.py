@@ -82,3 +82,11 @@ def test_the_code_does_not_grow_with_the_number_of_levels(cache):
         return max(cache.iterdir(), key=os.path.getmtime).stat().st_size
 
     assert code_size(400) < 1.25 * code_size(24)
+
+
+@pytest.mark.parametrize("method", ["exact", "binomial"])
+def test_another_processor_draws_the_same_people(method, cache, monkeypatch):
+    own = sir().simulate(draws=9, method=method)["I"]
+    kernel.compiled.cache_clear()
+    monkeypatch.setattr(native, "processor", lambda: ("generic", ""))
+    assert (sir().simulate(draws=9, method=method)["I"] == own).all()

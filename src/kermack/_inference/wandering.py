@@ -50,9 +50,15 @@ class Wandering:
         width = np.minimum(self.high - self.low, 100 * np.maximum(np.abs(space.start), 1))
         self.bounded = np.diag(4 / width**2 * ~self.knots)
         self.volatility, self.tilt = max(self.table.volatility), np.zeros(len(space))
+        # A prior is a density of the value, and the posterior is taken as normal in its logarithm.
+        self.stretched = np.zeros(len(space))
+        for span, _ in space.priors:
+            self.stretched[span] = space.logged[span]
 
     def penalty(self, points: Array, volatility: float) -> Array:
-        return ((points @ self.walk) * points).sum(-1) / (2 * volatility**2)
+        """What the walk, and the change to a log scale, add to the objective."""
+        walked = ((points @ self.walk) * points).sum(-1) / (2 * volatility**2)
+        return walked - points @ self.stretched
 
     def _evaluate(self, points: Array) -> list[Evaluation]:
         walk = self.walk / self.volatility**2
@@ -61,7 +67,7 @@ class Wandering:
                 at,
                 value=at.value
                 + float(self.penalty(at.point, self.volatility) + self.tilt @ at.point),
-                gradient=at.gradient + walk @ at.point + self.tilt,
+                gradient=at.gradient + walk @ at.point - self.stretched + self.tilt,
                 parts=[*at.parts, walk],
             )
             for at in self.objective.evaluate(points)
