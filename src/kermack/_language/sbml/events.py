@@ -4,9 +4,9 @@ An event works a value out once and keeps it, whereas `set` follows its expressi
 only constants. A quantity that is given anything else becomes a compartment, which a pulse refills.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 from kermack._language.sbml.documents import refusal
@@ -26,6 +26,7 @@ from kermack._language.sbml.trees import (
 from kermack._language.syntax import Tree
 
 NEVER = 1e30
+MOST_TOGETHER = 200  # events that must each be checked against the others
 _FLIPPED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
@@ -48,7 +49,16 @@ def happenings(quantities: Quantities) -> list[Happening]:
         with quantities.reading(event, f"the event '{own}'"):
             if event.getNumEventAssignments():
                 found.append(_happening(quantities, own, event))
-    for first, second in combinations(found, 2):
+    by_time = defaultdict(list)
+    for happening in found:
+        by_time[happening.time if happening.start else None].append(happening)
+    watched = by_time.pop(None, [])
+    if max(map(len, [watched, *by_time.values()])) > MOST_TOGETHER:
+        what = f"a model with over {MOST_TOGETHER} events on conditions, or at one time,"
+        raise refusal(quantities.path, quantities.model, what)
+    timed = [happening for together in by_time.values() for happening in together]
+    pairs = [pair for group in (watched, *by_time.values()) for pair in combinations(group, 2)]
+    for first, second in [*pairs, *product(timed, watched)]:
         clash = _touches(quantities, first, second) or _touches(quantities, second, first)
         if clash and _may_coincide(quantities, first, second, found):
             order = f"the order of the events '{first.name}' and '{second.name}', which can come together,"
