@@ -193,17 +193,24 @@ def test_a_reporting_delay(delay, reported, error):
     )
 
 
-def test_a_day_of_the_week_effect():
-    days = pd.date_range("2021-03-02", periods=28)
-    effects = np.array([1.4, 1.2, 1, 1, 1, 0.8, 0.6])
-    weekly = model(
+def by_weekday():
+    return model(
         ["-> X : k"],
         time={"start": "2021-03-01", "duration": 28},
         X=0,
         parameters={"k": {"fit": [1, 900]}},
         observe=observing(weekday=True),
     )
-    found = weekly.fit(pd.DataFrame({"day": days, "n": 100 * effects[days.day_of_week]})).parameters
+
+
+def test_a_day_of_the_week_effect():
+    days = pd.date_range("2021-03-02", periods=28)
+    effects = np.array([1.4, 1.2, 1, 1, 1, 0.8, 0.6])
+    found = (
+        by_weekday()
+        .fit(pd.DataFrame({"day": days, "n": 100 * effects[days.day_of_week]}))
+        .parameters
+    )
     assert [
         found[name]["estimate"] for name in ("k", "n_weekday[Mon]", "n_weekday[Sun]")
     ] == pytest.approx([100, 1.4, 0.6], rel=1e-3)
@@ -211,15 +218,10 @@ def test_a_day_of_the_week_effect():
 
 def test_no_reports_at_weekends_leave_the_rest_determined():
     days = pd.date_range("2021-03-02", periods=28)
-    weekly = model(
-        ["-> X : k"],
-        time={"start": "2021-03-01", "duration": 28},
-        X=0,
-        parameters={"k": {"fit": [1, 900]}},
-        observe=observing(weekday=True),
-    )
     assert (
-        weekly.fit(pd.DataFrame({"day": days, "n": 140 * (days.day_of_week < 5)})).undetermined
+        by_weekday()
+        .fit(pd.DataFrame({"day": days, "n": 140 * (days.day_of_week < 5)}))
+        .undetermined
         == []
     )
 

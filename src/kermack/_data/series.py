@@ -9,7 +9,7 @@ import pandas as pd
 from kermack._data.periods import counted_cases, series_of
 from kermack._data.places import Reconciler, combined
 from kermack._data.records import Records, records_of
-from kermack._data.source import Reading, Series, Source, TooEarly, say, say_all
+from kermack._data.source import Reading, Source, TooEarly, say, say_all
 from kermack._data.table import Table, read_table
 from kermack._errors import KermackError
 
@@ -45,8 +45,7 @@ def read_series(source: Source) -> Reading:
         name = f"{what} in '{table.name}'" if what else f"'{table.name}'"
         series = groups[labels] = series_of(time, value, source, name, warnings)
         if source.as_of is not None:  # a period dated by its start may end later
-            ended = series.time <= source.as_of
-            groups[labels] = Series(series.time[ended], series.since[ended], series.value[ended])
+            groups[labels] = series.taking(series.time <= source.as_of)
     found = list(dict.fromkeys(warnings))
     more = [f"'{table.name}' gives {len(found) - _MOST_WARNINGS:,} more warnings like these."] * (
         len(found) > _MOST_WARNINGS

@@ -63,6 +63,14 @@ class Series:
     since: NDArray[Any]
     value: NDArray[np.float64]
 
+    def taking(self, rows: Any) -> "Series":
+        return Series(self.time[rows], self.since[rows], self.value[rows])
+
+    @property
+    def reported(self) -> "Series":
+        """The rows that have a value."""
+        return self.taking(~np.isnan(self.value))
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:

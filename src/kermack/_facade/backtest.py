@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -51,21 +52,12 @@ def rounds_of(given: Any, known: Any) -> list[Any]:
     if isinstance(given, str) and ":" in given:
         first, _, last = given.partition(":")
         ends = moment_of(first), moment_of(last)
-        if any(
-            isinstance(end, np.datetime64) != isinstance(known[0], np.datetime64) for end in ends
-        ):
-            raise KermackError(
-                f"The times of the data are like {say(known[0])}. Write --rounds so too."
-            )
+        for end in ends:
+            _check_alike(end, known[0])
         rounds = [time for time in known if ends[0] <= time <= ends[1]]
     else:
-        listed = (
-            given.split(",")
-            if isinstance(given, str)
-            else given
-            if isinstance(given, list)
-            else [given]
-        )
+        given = given.split(",") if isinstance(given, str) else given
+        listed = given if isinstance(given, list) else [given]
         rounds = sorted(set(map(moment_of, listed)))
     if not 0 < len(rounds) <= MOST_ROUNDS:
         raise KermackError(
@@ -73,6 +65,11 @@ def rounds_of(given: Any, known: Any) -> list[Any]:
             f"--rounds from {say(known[0])} to {say(known[-1])}."
         )
     return rounds
+
+
+def _check_alike(given: Any, known: Any) -> None:
+    if isinstance(given, np.datetime64) != isinstance(known, np.datetime64):
+        raise KermackError(f"The times of the data are like {say(known)}. Write --rounds so too.")
 
 
 def _forecasts(
@@ -119,11 +116,7 @@ def _forecasts(
 
 def _before(date: Any, calendars: Sequence[Any]) -> Any:
     """The end of the last whole period before a round, so that it sees nothing of horizon 0."""
-    dated = calendars[0].dtype.kind == "M"
-    if isinstance(date, np.datetime64) != dated:
-        raise KermackError(
-            f"The times of the data are like {say(calendars[0][0])}. Write --rounds so too."
-        )
+    _check_alike(date, calendars[0][0])
     ends = []
     for time in calendars:
         spacing = Spacing(time)
@@ -135,10 +128,10 @@ def _before(date: Any, calendars: Sequence[Any]) -> Any:
 def _flat(fan: Fan) -> Fan:
     past = fan.past
     spacing = Spacing(past.time)
-    since = spacing.ticks(fan.time) - spacing.ticks(past.time[~np.isnan(past.value)][-1:])
+    since = spacing.ticks(fan.time) - spacing.ticks(past.reported.time[-1:])
     ahead = np.ceil(since / spacing.gap - 1e-9).astype(int).clip(1)
     quantiles = flat(past.value, ahead, LEVELS, stream(0, "flat forecast"))
-    return Fan(fan.location, fan.target, fan.reference, fan.time, quantiles, past, 0.0)
+    return replace(fan, quantiles=quantiles, volatility=0.0)
 
 
 def scored_backtest(

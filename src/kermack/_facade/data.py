@@ -89,7 +89,7 @@ class Data(Result):
 
     def _json(self) -> dict[str, Any]:
         return {
-            "time": self.time.astype(str) if self.time.dtype.kind == "M" else self.time,
+            "time": self.time,
             "value": self.value,
         }
 

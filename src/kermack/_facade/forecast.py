@@ -21,7 +21,7 @@ def hub_table(fans: Sequence[Fan]) -> pd.DataFrame:
     frames = []
     for fan in fans:
         horizon, level = np.divmod(np.arange(fan.quantiles.size), len(LEVELS))
-        columns = {"reference_date": fan.reference, "target": fan.target, "horizon": horizon}
+        columns = {"reference_date": fan.time[0], "target": fan.target, "horizon": horizon}
         columns |= {"target_end_date": fan.time[horizon], "location": fan.location}
         columns |= {"output_type": "quantile", "output_type_id": LEVELS[level]}
         frames.append(pd.DataFrame(columns | {"value": fan.quantiles[level, horizon]}))
@@ -73,16 +73,13 @@ class Forecast(Result):
         )
 
     def _json(self) -> dict[str, Any]:
-        def written(time: Any) -> Any:
-            return time.astype(str) if time.dtype.kind == "M" else time
-
         return {
             "forecasts": [
                 {
                     "location": fan.location,
                     "target": fan.target,
-                    "reference_date": written(fan.reference),
-                    "time": written(fan.time),
+                    "reference_date": fan.time[0],
+                    "time": fan.time,
                     "quantiles": dict(zip(map(str, LEVELS), fan.quantiles, strict=True)),
                     "volatility": fan.volatility,
                 }

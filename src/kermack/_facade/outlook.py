@@ -1,6 +1,5 @@
 """From a model and a date to forecasts for each location, as the rows of a hubverse file."""
 
-import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,11 +29,10 @@ _FEWEST_VALUES = 3
 
 @dataclass(frozen=True, eq=False)
 class Fan:
-    """One series at one place. `quantiles` is by level and horizon."""
+    """One series at one place. `quantiles` is by level and horizon; the first time is the reference."""
 
     location: str
     target: str
-    reference: Any
     time: Array
     quantiles: Array
     past: Series
@@ -48,7 +46,7 @@ def moment_of(given: Any) -> Any:
     if isinstance(given, np.datetime64):
         return given.astype("datetime64[D]")
     if date := as_date(given):
-        return np.datetime64(dt.date(date.year, date.month, date.day))
+        return np.datetime64(date)
     try:
         if np.isfinite(number := float(given)):
             return number
@@ -203,10 +201,8 @@ class Outlook:
             notes = list(projection.warnings)
             for name, element, place, target, series in self.series(location, readings):
                 time, quantiles = ends[name][1:], projection.quantiles[name][..., element]
-                fans.append(
-                    Fan(place, target, time[0], time, quantiles, series, projection.volatility)
-                )
-                last = series.time[~np.isnan(series.value)][-1:]
+                fans.append(Fan(place, target, time, quantiles, series, projection.volatility))
+                last = series.reported.time[-1:]
                 if len(last) and time[0] - last[0] > 2.5 * (time[0] - ends[name][0]):
                     notes.append(
                         f"The last value of '{name}' is for {say(last[0])}, well before {say(time[0])}."
@@ -228,7 +224,7 @@ class Outlook:
         end, start = max(own[-1] for own in times.values()), 0.0
         past = [series for own in readings.values() for series in own.groups.values()]
         if self.table.window:
-            stamps = np.concatenate([series.since[~np.isnan(series.value)] for series in past])
+            stamps = np.concatenate([series.reported.since for series in past])
             since = self.timeline.times_of(stamps)
             start = float(since[since > since.max() - self.table.window + 1e-9].min())
             start -= lead_in(self.dynamics)
@@ -251,9 +247,11 @@ class Outlook:
 def _coming(all_series: Sequence[Series], earliest: Any, count: int, name: str) -> Array:
     """The start of the first period that has no datum and ends from `earliest` on, and `count` ends."""
     longest = max(all_series, key=lambda series: len(series.time))
-    valued = [series.time[~np.isnan(series.value)][-1:] for series in all_series]
-    if len(longest.time) < 3 or not len(lasts := np.concatenate(valued)):
-        raise KermackError(f"'{name}' has under 3 values. Choose a later date, or check the data.")
+    lasts = np.concatenate([series.reported.time[-1:] for series in all_series])
+    if len(longest.time) < _FEWEST_VALUES:
+        raise KermackError(
+            f"'{name}' has under {_FEWEST_VALUES} values. Choose a later date, or check the data."
+        )
     # The last period may have been cut short, so the one before it sets the calendar.
     spacing = Spacing(longest.time[:-1])
     anchor = spacing.ticks(longest.time[-2:-1])[0]

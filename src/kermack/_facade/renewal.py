@@ -130,7 +130,7 @@ class Rt(Result):
     @property
     def value(self) -> Array:
         """The posterior mean."""
-        return self._posteriors.shape / self._posteriors.rate
+        return self._posteriors.mean
 
     @property
     def sd(self) -> Array:
@@ -180,7 +180,7 @@ class Rt(Result):
 
     def _json(self) -> dict[str, Any]:
         return {
-            "time": self.time.astype(str) if self.time.dtype.kind == "M" else self.time,
+            "time": self.time,
             **{key: getattr(self, key) for key in _COLUMNS},
             "window": self.window,
             "serial_interval": self.serial_interval,

@@ -176,7 +176,7 @@ class Simulation(Result):
         timeline = self._description.timeline
         found: dict[str, Any] = {"time": self.time}
         if timeline.start:
-            found["dates"] = timeline.dates(self.time).astype("datetime64[D]").astype(str)
+            found["dates"] = timeline.dates(self.time).astype("datetime64[D]")
         if not self._draws:
             series = self._named({n: with_total(v)[0] for n, v in self._paths.series.items()})
             return found | {

@@ -58,6 +58,7 @@ class Adjoint:
         self.worth = {state: change_of(state, "worth") for state in self.states}
         self.slopes = [leaf("state", ("slope in", node.data), node.dims) for node in free]
         self.backward = self._reversed()
+        self._stops: Array | None = None
         starts = [(v.start, self.worth[v.leaf], v.leaf.dims) for v in system.compartments]
         self.by_start = pull_back(starts, free)
 
@@ -91,8 +92,8 @@ class Adjoint:
             tally_changes=variables[2 * len(worth) :],
         )
 
-    def _grid(self, runner: Runner, steps: float) -> Array:
-        """The times asked for and those of all events, with the gaps between them filled."""
+    def _with_events(self, runner: Runner) -> Array:
+        """The times asked for and those of all events, which no free value moves."""
         grid, end = self.times, self.times[-1]
         while self.system.events:
             modes = runner.solve(tuple(self.modes), grid, self.system).values
@@ -103,6 +104,13 @@ class Adjoint:
             if not len(new):
                 break
             grid = np.union1d(grid, new)
+        return grid
+
+    def _grid(self, runner: Runner, steps: float) -> Array:
+        """The stops, with the gaps between them filled."""
+        if self._stops is None:
+            self._stops = self._with_events(runner)
+        grid, end = self._stops, self.times[-1]
         parts = np.ceil(np.diff(grid) * steps / end).astype(int)
         filled = (
             np.linspace(a, b, n + 1)[1:] for a, b, n in zip(grid, grid[1:], parts, strict=False)

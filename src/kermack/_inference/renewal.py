@@ -32,6 +32,10 @@ class Posteriors:
     def unit(self) -> str:
         return "days" if self.time.dtype.kind == "M" else "units of time"
 
+    @property
+    def mean(self) -> Array:
+        return self.shape / self.rate
+
     def quantile(self, share: float) -> Array:
         return special.gammaincinv(self.shape, share) / self.rate
 
@@ -45,9 +49,7 @@ def estimate(series: Series, interval: Array, window: int | None) -> Posteriors:
     known = np.flatnonzero(series.value >= 0)
     if not len(known):
         raise KermackError("The series has no count of zero or more. Check its column and kind.")
-    series = Series(
-        *(a[known[0] : known[-1] + 1] for a in (series.time, series.since, series.value))
-    )
+    series = series.taking(slice(known[0], known[-1] + 1))
     cases, ends, period = _daily(series)
     window = window or period * -(-7 // period)
     if window < period:

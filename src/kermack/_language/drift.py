@@ -50,10 +50,10 @@ def drifting(
         text = tables["flows"][name]
         _, rate = parse_route(text, list(dynamics.compartments), description.strata, True)
         tables["flows"][name] = f"{text.removesuffix(rate)} exp({DRIFT}) * ({rate})"
+    held_out, fitted_from = shared_until(dynamics), lead_in(dynamics) + period / 1000
     for name, observation in dynamics.observations.all.items():
-        if shared_until(dynamics) is not None:
+        if held_out is not None:
             tables["observe"][name]["until"] = end - start
-        fitted_from = lead_in(dynamics) + period / 1000
         first = observation.table.first
         if dynamics.tables.forecast.window and (
             first is None or timeline.time_of(first) <= start + fitted_from
@@ -110,7 +110,7 @@ def _completeness(
             raise KermackError(
                 f"'{observation.name}' has a 'delay' already. Remove one of the two."
             )
-    stamps = [series.time[~np.isnan(series.value)] for series in reading.groups.values()]
+    stamps = [series.reported.time for series in reading.groups.values()]
     times = timeline.times_of(np.unique(np.concatenate(stamps)))[::-1] - start
     return "".join(
         f" * if(abs(t - {time!r}) < {1e-6 * timeline.day!r}, {share}, 1)"
@@ -122,8 +122,8 @@ def _as_normal(
     dynamics: Dynamics, observation: Observation, reading: Reading, scale: str
 ) -> tuple[str, dict[str, Any]]:
     """Squares say how errors compare, and a forecast needs their size too."""
-    values = np.concatenate([series.value for series in reading.groups.values()])
-    values, weight = values[~np.isnan(values)], ""
+    values = np.concatenate([series.reported.value for series in reading.groups.values()])
+    weight = ""
     if observation.noise == "weighted_squares":
         values = 2 * np.sqrt(values.clip(0))
         summed = [a.name for a in dynamics.description.strata if a not in observation.axes]

@@ -22,7 +22,6 @@ Array = NDArray[Any]
 PERIOD_RANK, LINK_RANK, STAGE_RANK = -1, 1000, 1001
 
 COMPARISONS = ("<", "<=", "==", "!=")
-LEAVES = ("const", "time", "input", "state", "mode", "slope", "index")
 
 
 class Dim(NamedTuple):

@@ -153,9 +153,9 @@ def read_curve(
     files.warnings.extend(reading.warnings)
     curves = {}
     for labels, series in reading.groups.items():
-        known = ~np.isnan(series.value)
+        known = series.reported
         place = tuple(axis.place(label) for axis, label in zip(axes, labels, strict=True))
-        curves[place] = timeline.times_of(series.time[known]), series.value[known]
+        curves[place] = timeline.times_of(known.time), known.value
     times = next(iter(curves.values()))[0]
     shape = shape_of(axis.dim for axis in axes)
     alike = all(np.array_equal(times, own) for own, _ in curves.values())

@@ -26,7 +26,7 @@ def rt(cases: Series, posteriors: Posteriors) -> Figure:
     with style.panels(titles, 2.3, 1) as (figure, (above, below)):
         below.sharex(above)
         above.plot(style.over_series(above, cases.time), cases.value, ".-", color=INK, ms=3, lw=0.6)
-        x, mean = style.over_series(below, posteriors.time), posteriors.shape / posteriors.rate
+        x, mean = style.over_series(below, posteriors.time), posteriors.mean
         ends = np.array([posteriors.quantile(0.025), posteriors.quantile(0.975)])
         below.plot(x, mean, color=COLOURS[0], label="Mean", marker="." if len(x) < 60 else "")
         style.band(below, x, ends, COLOURS[0], 0.25, "95% interval")

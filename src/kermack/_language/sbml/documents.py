@@ -10,11 +10,17 @@ from kermack._errors import KermackError, Place, shorten
 from kermack._files import read_bytes
 from kermack._language.document import MOST_BYTES
 from kermack._language.sbml.mathml import sbml
+from kermack._language.timeline import DAYS
 
 MOST_NESTING = 200
 NAMESPACE = "urn:kermack:time:1"  # of the annotation that keeps the span of the run
-SECONDS = {"day": 86400.0, "week": 604800.0, "month": 2629800.0, "year": 31557600.0}
+SECONDS = {unit: days * 86400 for unit, days in DAYS.items()}
 _HARMLESS = ("layout", "render", "groups", "l3v2extendedmath")
+
+
+def in_one_line(text: str) -> str:
+    """A name must stay within its comment or attribute."""
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def refusal(path: Path, element: Any, what: str, cause: str = "") -> KermackError:

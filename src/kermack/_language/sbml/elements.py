@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
 from kermack._language.evaluate import compute
-from kermack._language.graph import COMPARISONS, Array, Dim, Node, apply
+from kermack._language.graph import COMPARISONS, Array, Dim, Node, Pattern, apply
 from kermack._language.sbml.mathml import CLOCK
 from kermack._language.sbml.trees import (
     ONE,
@@ -64,6 +65,7 @@ class Elements:
         self.sound: dict[Node, Array] = {}
         self.rules: dict[str, Tree] = {}
         self.titles: dict[str, str] = {}  # each id, and the name that it was made from
+        self._entries = cache(Pattern.entries)
         self._known: dict[tuple[Node, tuple[int, ...]], Term] = {}
 
     def identifier(self, wanted: str) -> str:
@@ -127,7 +129,9 @@ class Elements:
             case "pick":
                 return self._picked(node, at)
             case "by_link":
-                return self.term(node.args[0], {**at, dim.dim: int(dim.entries()[1][at[dim.link]])})
+                return self.term(
+                    node.args[0], {**at, dim.dim: int(self._entries(dim)[1][at[dim.link]])}
+                )
             case "matmul":
                 starts, columns, links = dim.compressed()
                 row = range(*starts[at[dim.dim] : at[dim.dim] + 2])

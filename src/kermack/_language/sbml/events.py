@@ -81,7 +81,7 @@ def _may_coincide(
 ) -> bool:
     """At one time, at the start, at one threshold, or set off by the jump of a third."""
     if first.start and second.start:
-        return first.time == second.time < NEVER
+        return first.time < NEVER  # only those of one time are compared
     pair = first, second
     jumped = {target for third in found if third not in pair for target in third.values}
     for part in operands(first.trigger, "and"):

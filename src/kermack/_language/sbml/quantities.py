@@ -8,6 +8,7 @@ from typing import Any
 
 from kermack._errors import KermackError
 from kermack._language.expressions import constant
+from kermack._language.infection import reach
 from kermack._language.sbml.documents import refusal
 from kermack._language.sbml.mathml import Formulas
 from kermack._language.sbml.trees import (
@@ -60,6 +61,8 @@ class Quantities:
         self._locals: dict[tuple[str, str], str] = {}
         self._values: dict[str, float] = {}
         self._read_rules()
+        self._uses = {own: names_in(rule) for own, rule in self.rules.items()}
+        self._movers = {self.names.get(id_) for id_ in {*self.changed, *self.species}} | {TIME.text}
         for id_, element in self.by_id.items():
             if self.names[id_] not in self.rules and not self._is_idle(id_):
                 with self.reading(element, f"the {element.getElementName()} '{id_}'"):
@@ -176,17 +179,11 @@ class Quantities:
 
     def roots(self, tree: Tree) -> set[str]:
         """The names that it rests on, through any rules."""
-        found, pending = set(), list(names_in(tree))
-        while pending:
-            if (own := pending.pop()) not in found:
-                found.add(own)
-                pending += names_in(self.rules[own]) if own in self.rules else []
-        return found - set(self.rules)
+        return reach(names_in(tree), self._uses) - set(self.rules)
 
     def moving(self, tree: Tree) -> set[str]:
         """Those of its roots that can change during the run, the time among them."""
-        movers = {self.names.get(id_) for id_ in {*self.changed, *self.species}} | {TIME.text}
-        return self.roots(tree) & movers
+        return self.roots(tree) & self._movers
 
     def at_time(self, tree: Tree, time: Tree) -> Tree:
         """For a formula in which nothing moves but the time."""

@@ -12,7 +12,7 @@ from kermack._language.description import MOST_COMPARTMENTS, MOST_FLOWS, Descrip
 from kermack._language.document import Document
 from kermack._language.dynamics import Dynamics
 from kermack._language.sbml import events
-from kermack._language.sbml.documents import opened, refusal, span_of, time_unit
+from kermack._language.sbml.documents import in_one_line, opened, refusal, span_of, time_unit
 from kermack._language.sbml.quantities import Quantities
 from kermack._language.sbml.reactions import Flow, flows_of, has_minus
 from kermack._language.sbml.trees import Inexpressible, name, names_in, number, written
@@ -224,5 +224,4 @@ def _plain(value: Any) -> Any:
 
 
 def _remark(text: str) -> str:
-    """A name from the SBML must stay within its comment."""
-    return shorten(" ".join("".join(c if c.isprintable() else " " for c in text).split()), 100)
+    return shorten(" ".join(in_one_line(text).split()), 100)

@@ -15,7 +15,6 @@ from kermack._language.evaluate import evaluate, evaluate_all
 from kermack._language.graph import (
     ONE,
     TIME,
-    ZERO,
     Dim,
     Dims,
     Node,
@@ -31,7 +30,7 @@ from kermack._language.graph import (
     total,
     walk,
 )
-from kermack._language.sbml.documents import NAMESPACE, SECONDS
+from kermack._language.sbml.documents import NAMESPACE, SECONDS, in_one_line
 from kermack._language.sbml.elements import Elements, as_number, as_truth
 from kermack._language.sbml.mathml import CLOCK, formula, sbml
 from kermack._language.sbml.trees import chain, name, names_in, number
@@ -94,7 +93,7 @@ class _Writer:
         self._describe()
         (self._steps if self.system.discrete else self._reactions)()
         for turn, event in enumerate(self.system.events):
-            if not all(target in dynamics.registry.locks for target, _ in event.updates[:1]):
+            if event.updates[0][0] not in dynamics.registry.locks:
                 self._events(event, len(self.system.events) - turn)
         for own, rule in self.elements.rules.items():
             self._parameter(own, None)
@@ -170,7 +169,7 @@ class _Writer:
             unit, Kind=sbml.UNIT_KIND_SECOND, Exponent=1, Scale=0, Multiplier=SECONDS[timeline.unit]
         )
         counted = {"SubstanceUnits": "item", "ExtentUnits": "item", "TimeUnits": timeline.unit}
-        title = "".join(c if c.isprintable() else " " for c in self.dynamics.tables.title)
+        title = in_one_line(self.dynamics.tables.title)
         self._filled(self.model, Id=self.elements.identifier("model"), Name=title, **counted)
         span = {"start": timeline.start, "duration": timeline.duration, "every": timeline.every}
         noted = " ".join(f'{key}="{value}"' for key, value in span.items() if value)
@@ -233,32 +232,18 @@ class _Writer:
         return {own: value for own, value in values.items() if value != name(own)}
 
     def _events(self, event: Event, priority: int) -> None:
-        title, (counter, _) = (
-            event.key[-1] if len(event.key) > 1 else str(event.updates[0][0].data),
-            event.updates[0],
-        )
-        counts = self._firings(event) if event.time else None
-        if event.time and counts is not None:
-            for count in counts:
-                time, *values = substitute(
-                    [event.time, *(v for _, v in event.updates)], {counter: lift(count)}
-                )
-                updates = [
-                    (target, value)
-                    for (target, _), value in zip(event.updates, values, strict=True)
-                ]
-                self._event(
-                    title,
-                    chain(">=", [CLOCK, self._tree(time, {})]),
-                    self._values(updates),
-                    priority,
-                )
-            return
-        if event.time:
-            trigger = chain(">=", [CLOCK, self._tree(event.time, {})])
-            self._event(title, trigger, self._values(list(event.updates)), priority)
-        else:
+        counter = event.updates[0][0]
+        title = event.key[-1] if len(event.key) > 1 else str(counter.data)
+        if not event.time:
             self._switches(title, event, priority)
+            return
+        counts = self._firings(event.time, counter)
+        targets, news = zip(*event.updates, strict=True)
+        for fixed in [{}] if counts is None else [{counter: lift(count)} for count in counts]:
+            time, *values = substitute([event.time, *news], fixed)
+            trigger = chain(">=", [CLOCK, self._tree(time, {})])
+            updates = list(zip(targets, values, strict=True))
+            self._event(title, trigger, self._values(updates), priority)
 
     def _switches(self, title: str, event: Event, priority: int) -> None:
         """A condition is two events in each level, one to switch on and one off. Schedules go first."""
@@ -292,11 +277,10 @@ class _Writer:
                 priority,
             )
 
-    def _firings(self, event: Event) -> list[float] | None:
+    def _firings(self, time: Node, counter: Node) -> list[float] | None:
         """The value of a schedule's counter at each of its times, unless they go on and on."""
-        counter = event.updates[0][0]
         counts = float(self.start[counter]) + np.arange(_MOST_WRITTEN_OUT + 1)
-        (times,) = evaluate([event.time or ZERO], {**self.start, counter: counts})
+        (times,) = evaluate([time], {**self.start, counter: counts})
         finite = np.isfinite(np.broadcast_to(times, counts.shape))
         return None if finite.all() else counts[: finite.argmin()].tolist()
 
